@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: run test lint install
 
 run: install
-	$(BIN)/python -m bench run --methods gsr,dfr --seeds 1-5
+	$(BIN)/python -m bench run --methods erm,gsr,dfr --seeds 1-5
 
 test: install
 	$(BIN)/python -m pytest -n 2 --dist loadfile
@@ -13,6 +13,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 install: .venv/installed
 

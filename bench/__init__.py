@@ -8,26 +8,28 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from bench.api import GSRFit, fit_gsr
-    from bench.errors import BenchError
-    from bench.model import Model, load_model
+from bench.support.version import VERSION
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from bench.api.gsr import GSRFit, fit_gsr
+    from bench.api.model import Model, load_model
+    from bench.errors import BenchError
+
+__version__ = VERSION
 __all__ = ["BenchError", "GSRFit", "Model", "fit_gsr", "load_model"]
 
 _HOMES = {
     "BenchError": "errors",
-    "GSRFit": "api",
-    "fit_gsr": "api",
-    "Model": "model",
-    "load_model": "model",
+    "GSRFit": "api.gsr",
+    "fit_gsr": "api.gsr",
+    "Model": "api.model",
+    "load_model": "api.model",
 }
 
 # In a checkout, methods/, datasets/ and slurm/ lie beside this package; a wheel has them inside.
 _package = Path(__file__).resolve().parent
 if not (_package / "methods").is_dir():
-    __path__.append(str(_package.parent))
+    __path__ = [str(_package), str(_package.parent)]
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,7 @@ from pydantic import Field
 from bench.data import Data
 from bench.params import Params
 from bench.recipe import FEATURES_RECIPE, IMAGE_RECIPE, TEXT_RECIPE, Recipe
-from bench.sources.remote import Download
+from bench.support.remote import Download
 
 
 class DataParams(Params):

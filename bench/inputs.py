@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Literal, Self, TypeAlias
 
 import numpy as np
 
-from bench.arrays import Array, FloatArray, IntArray, digest
 from bench.recipe import Recipe
+from bench.support.arrays import Array, FloatArray, IntArray, digest
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -3,20 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field
 
 from bench import params as settings
-from bench.arrays import Array, FloatArray, IntArray
 from bench.data import Outline, Split
 from bench.predictor import Predictor
 from bench.recipe import Recipe
 from bench.search import Space
+from bench.support.arrays import Array, FloatArray, IntArray
 from bench.task import FeatureTask
-
-if TYPE_CHECKING:
-    from bench.training.task import NetworkTask
 
 # Settings by dataset. "*" applies to all; "features", "image" or "text" to a kind of data;
 # then the dataset's own name. Later ones win.
@@ -129,4 +126,5 @@ class NetworkMethod(Method):
         return stage1.updated(**own)
 
     @abstractmethod
-    def fit(self, task: "NetworkTask") -> Fit: ...
+    def fit(self, task: Any) -> Fit:
+        """`task` is a `bench.training.task.NetworkTask`, from the layer above this contract."""

@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from bench.arrays import FloatArray, IntArray
 from bench.inputs import ArrayInputs, Inputs
+from bench.support.arrays import FloatArray, IntArray
 
 _VALUES_A_BLOCK = 1 << 19
 

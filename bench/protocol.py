@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from bench.arrays import BoolArray, IntArray, stream
-from bench.cautions import absent_classes, sparse_groups, thin_training_groups
-from bench.checks import check_two_classes
 from bench.data import Data, Split
+from bench.data.cautions import absent_classes, sparse_groups, thin_training_groups
+from bench.data.checks import check_two_classes
+from bench.data.groups import ranks_within, stratified_mask
+from bench.data.metrics import Scores, score
 from bench.dataset import DataParams
 from bench.errors import BenchError
-from bench.groups import ranks_within, stratified_mask
 from bench.method import Budget
-from bench.metrics import Scores, score
+from bench.support.arrays import BoolArray, IntArray, stream
 
 AUTHORS_HELDOUT = 0.1
 

@@ -6,8 +6,8 @@ from typing import Any, Literal
 from pydantic import Field
 
 from bench.errors import BenchError
-from bench.files import path_digest
 from bench.params import Params
+from bench.support.files import path_digest
 
 SMALL_MODELS = ("linear", "mlp", "tiny-cnn")
 # These change how fast training runs, never what it computes.

@@ -8,10 +8,10 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-from bench import progress
 from bench.dataset import Dataset
 from bench.errors import BenchError, unknown
 from bench.method import Method
+from bench.support import progress
 
 
 @cache

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bench.arrays import stream
+from bench.support.arrays import stream
 
 
 class Distribution(Protocol):

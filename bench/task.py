@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bench.arrays import FloatArray, IntArray, stream
 from bench.data import Split
 from bench.predictor import LinearHead
+from bench.support.arrays import FloatArray, IntArray, stream
 
 if TYPE_CHECKING:
     import torch

@@ -8,16 +8,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from bench import progress
-from bench.arrays import Array, IntArray
 from bench.data import Data, Split
+from bench.data.groups import membership
 from bench.dataset import Dataset
 from bench.errors import BenchError
-from bench.groups import membership
 from bench.inputs import Inputs
 from bench.recipe import Recipe
 from bench.sources.layout import candidate_folders
 from bench.sources.metadata import SPLITS
+from bench.support import progress
+from bench.support.arrays import Array, IntArray
 
 # The paper's stage 1, in full so that it does not move with the defaults for users' data.
 RESNET_RECIPE = Recipe(

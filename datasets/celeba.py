@@ -8,13 +8,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from bench.arrays import Array, IntArray
 from bench.data import Data
+from bench.data.images import ImageInputs
 from bench.errors import BenchError
-from bench.images import ImageInputs
 from bench.sources.layout import first_file, first_folder
 from bench.sources.metadata import SUBPOPBENCH_COLUMNS, Metadata, read_metadata
-from bench.sources.remote import Download, RemoteFile, google_drive
+from bench.support.arrays import Array, IntArray
+from bench.support.remote import Download, RemoteFile, google_drive
 
 from ._benchmark import RESNET_RECIPE, Benchmark
 

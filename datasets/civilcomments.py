@@ -6,10 +6,10 @@ from typing import ClassVar
 import numpy as np
 
 from bench.data import Data, Split
+from bench.data.text import TextInputs
 from bench.sources.layout import first_file
 from bench.sources.metadata import read_metadata
-from bench.sources.remote import Download, RemoteFile, codalab
-from bench.text import TextInputs
+from bench.support.remote import Download, RemoteFile, codalab
 
 from ._benchmark import BERT_RECIPE, Benchmark, divide
 

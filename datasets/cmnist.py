@@ -14,14 +14,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from bench.arrays import Array, stream
 from bench.data import Data, Split
+from bench.data.groups import membership, stratified_mask
 from bench.dataset import Dataset
 from bench.errors import BenchError
-from bench.groups import membership, stratified_mask
 from bench.inputs import ArrayInputs
 from bench.recipe import Recipe
-from bench.sources.remote import Download, RemoteFile
+from bench.support.arrays import Array, stream
+from bench.support.remote import Download, RemoteFile
 
 _CLASSES = ("0-2", "3-5")
 _COLOURS = ("red", "green")

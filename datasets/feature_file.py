@@ -4,15 +4,21 @@ from pathlib import Path
 
 import numpy as np
 
-from bench import progress
-from bench.arrays import Array
-from bench.checks import check_features, check_groups, check_ids, check_same_width, count_classes
 from bench.data import Data, Split
+from bench.data.checks import (
+    check_features,
+    check_groups,
+    check_ids,
+    check_same_width,
+    count_classes,
+)
+from bench.data.groups import align_groups, disjoint_groups
 from bench.dataset import Dataset
 from bench.errors import BenchError
-from bench.files import read_npz
-from bench.groups import align_groups, disjoint_groups
 from bench.inputs import ArrayInputs
+from bench.support import progress
+from bench.support.arrays import Array
+from bench.support.files import read_npz
 
 _SPLITS = ("train", "target", "val", "test")
 

@@ -5,14 +5,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from bench import progress
-from bench.arrays import Array, IntArray
 from bench.data import Data
+from bench.data.images import ImageInputs
 from bench.errors import BenchError
-from bench.images import ImageInputs
 from bench.sources.layout import first_file, first_folder
 from bench.sources.metadata import SUBPOPBENCH_COLUMNS, read_metadata
-from bench.sources.remote import Download, RemoteFile
+from bench.support import progress
+from bench.support.arrays import Array, IntArray
+from bench.support.remote import Download, RemoteFile
 
 from ._benchmark import RESNET_RECIPE, Benchmark
 

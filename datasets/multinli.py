@@ -12,16 +12,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from bench import progress
-from bench.arrays import IntArray
 from bench.data import Data
+from bench.data.text import TextInputs
 from bench.errors import BenchError
 from bench.inputs import Inputs
 from bench.sources.glue_cache import read_caches
 from bench.sources.layout import first_file
 from bench.sources.metadata import SUBPOPBENCH_COLUMNS, read_metadata
-from bench.sources.remote import Download, RemoteFile
-from bench.text import TextInputs
+from bench.support import progress
+from bench.support.arrays import IntArray
+from bench.support.remote import Download, RemoteFile
 
 from ._benchmark import BERT_RECIPE, Benchmark, without_minorities
 

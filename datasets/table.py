@@ -5,9 +5,9 @@ from pathlib import Path
 from bench.data import Data
 from bench.dataset import Dataset
 from bench.errors import BenchError
-from bench.sources.table import load_table
-from bench.sources.table_encoding import TableEncoding
-from bench.sources.table_params import TableParams
+from bench.sources.tables.encoding import TableEncoding
+from bench.sources.tables.load import load_table
+from bench.sources.tables.params import TableParams
 
 
 class Table(Dataset):

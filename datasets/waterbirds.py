@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import ClassVar
 
 from bench.data import Data
-from bench.images import ImageInputs
+from bench.data.images import ImageInputs
 from bench.sources.layout import first_file, first_folder
 from bench.sources.metadata import SUBPOPBENCH_COLUMNS, read_metadata
-from bench.sources.remote import Download, RemoteFile, codalab
+from bench.support.remote import Download, RemoteFile, codalab
 
 from ._benchmark import RESNET_RECIPE, Benchmark, without_minorities
 

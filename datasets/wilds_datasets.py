@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from bench.arrays import IntArray
 from bench.data import Data, Split
+from bench.data.groups import check_group_count
+from bench.data.images import ImageInputs
+from bench.data.text import TextInputs
 from bench.dataset import DataParams, Dataset
 from bench.errors import BenchError, unknown
-from bench.groups import check_group_count
-from bench.images import ImageInputs
 from bench.inputs import Inputs
 from bench.sources.metadata import SPLITS
 from bench.sources.wilds_package import open_dataset
-from bench.text import TextInputs
+from bench.support.arrays import IntArray
 
 from .celeba import CelebA
 from .civilcomments import CivilComments

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from bench.arrays import FloatArray, IntArray
 from bench.data import Split
 from bench.inputs import Batch
 from bench.recipe import Recipe
+from bench.support.arrays import FloatArray, IntArray
 from bench.training.loader import load_batches
 from bench.training.network import Network
 from bench.training.steering import Steering

@@ -4,9 +4,9 @@ from typing import Literal
 
 from pydantic import Field
 
-from bench.arrays import IntArray
 from bench.method import TrainingParams
 from bench.recipe import Recipe
+from bench.support.arrays import IntArray
 from bench.training.task import NetworkTask
 
 

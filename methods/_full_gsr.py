@@ -11,16 +11,16 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from bench.arrays import FloatArray
 from bench.data import Outline
 from bench.engine import step_size, update_gamma, update_weights
 from bench.errors import BenchError
 from bench.method import Budget, Fit, NetworkMethod, TrainingParams
 from bench.recipe import Recipe
 from bench.search import LogUniform
-from bench.training.backbones import build_network
+from bench.support.arrays import FloatArray
 from bench.training.derivatives import gradient_alignments, loss_gradient
 from bench.training.inverse_hessian import Unstable
+from bench.training.models.build import build_network
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 

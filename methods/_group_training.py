@@ -6,13 +6,13 @@ from pydantic import Field
 from torch import Tensor
 from torch.nn.functional import cross_entropy, one_hot
 
-from bench.arrays import IntArray
 from bench.data import Split
-from bench.groups import balanced_draws
+from bench.data.groups import balanced_draws
 from bench.inputs import Batch
 from bench.method import Presets, TrainingParams
 from bench.recipe import Recipe
 from bench.search import Choice, LogUniform
+from bench.support.arrays import IntArray
 from bench.training.network import Network
 from bench.training.steering import Steering
 

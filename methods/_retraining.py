@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from bench import progress
-from bench.arrays import Array, FloatArray, IntArray
 from bench.data import Split
 from bench.method import Fit
 from bench.recipe import Recipe
+from bench.support import progress
+from bench.support.arrays import Array, FloatArray, IntArray
 from bench.training.derivatives import flat_parameters
 from bench.training.network import Network
 from bench.training.steering import Steering

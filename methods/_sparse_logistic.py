@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 
-from bench.arrays import BoolArray, FloatArray
+from bench.support.arrays import BoolArray, FloatArray
 
 NEARLY_USED = 0.8
 """A column joins the working set once its gradient is this share of the penalty's."""

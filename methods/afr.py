@@ -12,13 +12,13 @@ from pydantic import Field
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from bench.arrays import FloatArray, IntArray
 from bench.data import Split
 from bench.inputs import Batch
 from bench.method import Budget, Fit, LastLayerMethod, Presets, Published
 from bench.params import Params
 from bench.recipe import Recipe
 from bench.search import Choice, LogUniform
+from bench.support.arrays import FloatArray, IntArray
 from bench.task import FeatureTask
 from bench.training.loop import train
 from bench.training.network import Network

@@ -14,12 +14,12 @@ from pydantic import Field
 from torch import Tensor
 from torch.nn.functional import cross_entropy, normalize
 
-from bench.arrays import BoolArray, IntArray
 from bench.data import Split
 from bench.inputs import Batch
 from bench.method import Budget, Fit, NetworkMethod, Presets, Published
 from bench.recipe import Recipe
 from bench.search import Choice, LogUniform
+from bench.support.arrays import BoolArray, IntArray
 from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask

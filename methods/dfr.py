@@ -9,16 +9,16 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from bench import interrupt
-from bench.arrays import FloatArray, IntArray
 from bench.data import Outline, Split
+from bench.data.groups import balanced_subset
 from bench.errors import BenchError
-from bench.groups import balanced_subset
 from bench.method import Budget, Fit, LastLayerMethod, Presets, Published
 from bench.params import Params
 from bench.predictor import LinearHead
 from bench.recipe import Recipe
 from bench.search import LogUniform
+from bench.support import interrupt
+from bench.support.arrays import FloatArray, IntArray
 from bench.task import FeatureTask
 
 from ._recipes import RECIPE_B_TEXT

@@ -10,13 +10,13 @@ from typing import ClassVar, Literal, Self
 import torch
 from pydantic import Field
 
-from bench import interrupt, progress
 from bench.data import Split
 from bench.engine import Rows, Settings, Trajectory, reweight
 from bench.method import Budget, Fit, LastLayerMethod, Presets, Published
 from bench.params import Params
 from bench.predictor import LinearHead
 from bench.search import LogUniform
+from bench.support import interrupt, progress
 from bench.task import FeatureTask
 
 

@@ -5,11 +5,11 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from bench.arrays import BoolArray, IntArray
 from bench.data import Split
 from bench.method import Budget, Fit, NetworkMethod, Presets, Published
 from bench.recipe import Recipe
 from bench.search import Choice
+from bench.support.arrays import BoolArray, IntArray
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 

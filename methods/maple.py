@@ -10,10 +10,10 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from bench.arrays import FloatArray
 from bench.data import Split
 from bench.method import Budget, Fit, NetworkMethod, Presets, Published, TrainingParams
 from bench.search import Choice, LogUniform
+from bench.support.arrays import FloatArray
 from bench.training.derivatives import gradient_alignments, loss_gradient, set_flat_parameters
 from bench.training.network import Network
 from bench.training.task import NetworkTask

@@ -8,14 +8,14 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from bench.arrays import FloatArray, IntArray
 from bench.data import Outline, Split
+from bench.data.groups import balanced_draws
 from bench.errors import BenchError
-from bench.groups import balanced_draws
 from bench.method import Budget, Fit, LastLayerMethod, Presets, Published
 from bench.params import Params
 from bench.recipe import Recipe
 from bench.search import Choice, LogUniform
+from bench.support.arrays import FloatArray, IntArray
 from bench.task import FeatureTask
 from bench.training.loop import train
 from bench.training.steering import Steering

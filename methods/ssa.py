@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
-from bench.arrays import Array
-from bench.groups import ranks_within
+from bench.data.groups import ranks_within
 from bench.method import Budget, Fit, NetworkMethod, Published
 from bench.recipe import Recipe
+from bench.support.arrays import Array
 from bench.training.task import NetworkTask
 
 from ._attribute_predictor import Attributes, PseudoLabelling

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from bench.groups import TINY_GROUP, balanced_subset
+from bench.data.groups import TINY_GROUP, balanced_subset
 from bench.method import Budget, Fit, NetworkMethod, Presets, Published, TrainingParams
 from bench.training.task import NetworkTask
 

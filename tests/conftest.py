@@ -9,6 +9,8 @@ from hypothesis import settings
 
 from bench.cli.app import main
 
+pytest_plugins = ["tests.sweeps"]
+
 ROOT = Path(__file__).resolve().parent.parent
 
 # The tests share two cores between processes, and must never reach a model hub.

@@ -7,10 +7,10 @@ from importlib.util import find_spec
 
 import typer
 
-from bench import progress
 from bench.errors import BenchError
-from bench.files import is_disk_full
-from bench.interrupt import Interrupted
+from bench.support import progress
+from bench.support.files import is_disk_full
+from bench.support.interrupt import Interrupted
 
 # bench/cli/NAME.py holds the function NAME (or `command`), or a Typer `app` of subcommands.
 _COMMANDS = (

@@ -1,6 +1,6 @@
 from bench.cli.options import DEFAULT_OUT, Out
-from bench.sweep.cancel import cancel_all
-from bench.sweep.store import Store
+from bench.jobs.cancel import cancel_all
+from bench.store.results import Store
 
 
 def cancel(out: Out = DEFAULT_OUT) -> None:

@@ -6,10 +6,10 @@ import typer
 from bench.cli.options import DEFAULT_OUT, Out
 from bench.cli.report_options import Datasets, Form, Methods, Studies, Where, scope
 from bench.errors import BenchError
-from bench.report.formats import render
 from bench.report.layout import arrange
 from bench.report.scope import check_named
-from bench.sweep.store import Store
+from bench.report.tables.formats import render
+from bench.store.results import Store
 
 
 def compare(
@@ -29,7 +29,7 @@ def compare(
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Print A's worst-group test accuracy minus B's, with a paired confidence interval."""
-    from bench.report import comparison
+    from bench.report.statistics import comparison
 
     if not 0.5 <= level <= 0.9999:
         raise BenchError(f"Invalid --level {level:g}. Give a share from 0.5 to 0.9999, as in 0.95.")

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from bench import progress
 from bench.cli.options import DEFAULT_DATA_ROOT, DEFAULT_OUT, DataRoot, Out
 from bench.errors import BenchError
-from bench.files import FORMAT
+from bench.support import progress
+from bench.support.files import FORMAT
 
 if TYPE_CHECKING:
     from bench.dataset import Dataset
@@ -61,7 +61,7 @@ def download(
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Download a benchmark into --data-root. An interrupted download resumes."""
-    from bench.sources.download import download as download_into_root
+    from bench.sources.downloads.download import download as download_into_root
 
     dataset = _dataset(source, data_root, [])
     if folder := download_into_root(dataset, mirror):
@@ -75,7 +75,7 @@ def _dataset(source: str, root: Path, assignments: list[str]) -> "Dataset":
 
     cls, settings = registry.find_dataset(source), {}
     if assignments:
-        from bench.sweep.grid import parse_assignments
+        from bench.plan.grid import parse_assignments
 
         sections = parse_assignments(assignments)
         settings = sections.pop("data", {})

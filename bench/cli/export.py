@@ -5,14 +5,14 @@ from typing import Annotated
 
 import typer
 
-from bench import progress
 from bench.cli.options import DEFAULT_OUT, Out
 from bench.cli.report_options import Studies, Where
 from bench.errors import BenchError
-from bench.files import read_arrays
-from bench.report.formats import csv_cell
 from bench.report.scope import Scope
-from bench.sweep.store import Result, Store
+from bench.report.tables.formats import csv_cell
+from bench.store.results import Result, Store
+from bench.support import progress
+from bench.support.files import read_arrays
 
 app = typer.Typer(no_args_is_help=True, help="Export one run's sample weights or its model.")
 
@@ -31,7 +31,7 @@ def weights(
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Print the learned sample weights as CSV, keyed by your row ids or file names."""
-    from bench.sweep.export import current_ids
+    from bench.api.export import current_ids
 
     result = _one_run(Store(out), method, dataset, seed, where, studies)
     if not (path := result.folder / "weights.npz").is_file():
@@ -59,7 +59,7 @@ def model(
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Write the trained model, with its backbone and preprocessing, to a folder."""
-    from bench.sweep.export import export_model
+    from bench.api.export import export_model
 
     store = Store(out)
     export_model(_one_run(store, method, dataset, seed, where, studies), store, folder, data_root)

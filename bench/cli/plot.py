@@ -14,7 +14,7 @@ from bench.cli.report_options import (
 )
 from bench.errors import BenchError, unknown
 from bench.report.layout import arrange
-from bench.sweep.store import Store
+from bench.store.results import Store
 
 _HELP = "worst-mean, val-test, weight-steps, weights, noisy-weights or examples. Default: all."
 
@@ -31,7 +31,7 @@ def plot(
     """Draw figures of finished runs as PDF and PNG, and print their paths."""
     store, folder = Store(out), figure_folder(to, out)
     layout = arrange(scope(methods, datasets, where, studies).entries(store))
-    from bench.report.figures import KINDS, score_drawings, weight_drawings
+    from bench.report.figures.gallery import KINDS, score_drawings, weight_drawings
 
     for kind in kinds or ():
         if kind not in KINDS:

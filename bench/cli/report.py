@@ -6,8 +6,8 @@ import typer
 from bench.cli.options import DEFAULT_OUT, Out
 from bench.cli.report_options import Datasets, Methods, Published, Where, scope
 from bench.errors import BenchError
-from bench.files import atomic
-from bench.sweep.store import Store
+from bench.store.results import Store
+from bench.support.files import atomic
 
 
 def report(

@@ -7,8 +7,8 @@ import typer
 
 from bench.cli.options import split_names
 from bench.errors import BenchError
-from bench.report.formats import Format
 from bench.report.scope import Scope
+from bench.report.tables.formats import Format
 
 Methods = Annotated[str | None, typer.Option(metavar="NAMES", help="Only these, with commas.")]
 Datasets = Annotated[str | None, typer.Option(metavar="NAMES", help="Only these, with commas.")]

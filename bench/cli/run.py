@@ -61,10 +61,10 @@ def run(
     no_wait: NoWait = False,
 ) -> None:
     """Run a seed × method × dataset grid and print its table. Finished runs are skipped."""
+    from bench.execution.execute import execute
+    from bench.plan.grid import parse_assignments, parse_seeds
+    from bench.plan.grid_file import Layer, resolve_grids
     from bench.report.summary import summary
-    from bench.sweep.execute import execute
-    from bench.sweep.grid import parse_assignments, parse_seeds
-    from bench.sweep.grid_file import Layer, resolve_grids
 
     flags = Layer(
         None if methods is None else split_names(methods, "--methods"),

@@ -4,7 +4,7 @@ import typer
 
 from bench.cli.options import DEFAULT_OUT, Device, Out, split_names
 from bench.errors import BenchError
-from bench.report.formats import Format
+from bench.report.tables.formats import Format
 
 Sizes = Annotated[
     str,

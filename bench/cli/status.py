@@ -5,11 +5,11 @@ from typing import Annotated, Literal, get_args
 import typer
 
 from bench.cli.options import DEFAULT_OUT, Out
-from bench.columns import align
-from bench.files import FORMAT
-from bench.sweep.job_states import Name
-from bench.sweep.status import RunStatus, count_states, explain, survey_store
-from bench.sweep.store import Store
+from bench.jobs.job_states import Name
+from bench.jobs.status import RunStatus, count_states, explain, survey_store
+from bench.store.results import Store
+from bench.support.columns import align
+from bench.support.files import FORMAT
 
 _MOST_REASONS_SHOWN = 20
 

@@ -2,7 +2,6 @@ from typing import Annotated, Literal
 
 import typer
 
-from bench import progress
 from bench.cli.options import (
     DEFAULT_DATA_ROOT,
     DEFAULT_OUT,
@@ -17,9 +16,10 @@ from bench.cli.options import (
 )
 from bench.cli.report_options import FigureFolder, Form, figure_folder
 from bench.errors import unknown
-from bench.report.formats import render
-from bench.report.study_log import STUDIES, record_series
-from bench.sweep.store import Store
+from bench.report.tables.formats import render
+from bench.store.results import Store
+from bench.store.study_log import STUDIES, record_series
+from bench.support import progress
 
 
 def study(
@@ -53,9 +53,9 @@ def study(
     no_wait: NoWait = False,
 ) -> None:
     """Vary one condition, print its table and draw its figure. Finished runs are skipped."""
-    from bench.sweep.execute import execute
-    from bench.sweep.grid import Grid, check_grids, parse_assignments, parse_seeds
-    from bench.sweep.studies import parse_levels, plan_study
+    from bench.execution.execute import execute
+    from bench.plan.grid import Grid, check_grids, parse_assignments, parse_seeds
+    from bench.plan.studies import parse_levels, plan_study
 
     if name not in STUDIES:
         raise unknown("study", name, STUDIES)
@@ -73,10 +73,10 @@ def study(
         data_root,
     )
     check_grids([grid])
-    from bench.sweep.worker import Worker
+    from bench.plan.workspace import Workspace
 
     store = Store(out.expanduser().absolute())
-    plan = plan_study(chosen, values, grid, Worker(store, device))
+    plan = plan_study(chosen, values, grid, Workspace(store))
     if not dry_run:
         # First, so that an interrupted study's runs stay out of the main table too.
         for series in plan.series:
@@ -92,7 +92,7 @@ def study(
         for_study=True,
     )
     if outcome.waited:
-        from bench.report.figures import study_drawings
+        from bench.report.figures.gallery import study_drawings
         from bench.report.study_results import study_results
 
         found = list(study_results(store, plan.series))

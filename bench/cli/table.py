@@ -4,11 +4,11 @@ import typer
 
 from bench.cli.options import DEFAULT_OUT, Out
 from bench.cli.report_options import Datasets, Form, Methods, Published, Studies, Where, scope
-from bench.report.formats import render
 from bench.report.layout import arrange
-from bench.report.records import result_records
-from bench.report.results_table import results_table
-from bench.sweep.store import Store
+from bench.report.tables.formats import render
+from bench.report.tables.records import result_records
+from bench.report.tables.results_table import results_table
+from bench.store.results import Store
 
 
 def table(

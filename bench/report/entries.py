@@ -8,10 +8,10 @@ from functools import cached_property
 from statistics import fmean
 from typing import Any
 
-from bench.report.selection import Choice, Lookup, choose
 from bench.report.sources import Source, find_sources
-from bench.sweep.config import Config, Request
-from bench.sweep.store import Failure, Result, Store
+from bench.store.config import Config, Request
+from bench.store.results import Failure, Result, Store
+from bench.store.selection import Choice, Lookup, choose
 
 SEARCHED = "searched"
 

@@ -8,7 +8,7 @@ from typing import Any
 from bench.report.entries import SEARCHED, Entry
 from bench.report.published import MAIN_DATASETS
 from bench.report.wording import assignments, spell, titled
-from bench.sweep.config import Config
+from bench.store.config import Config
 
 # The `data.*` settings that every dataset has, at the values that leave it as published.
 PLAIN_CONDITIONS = {"data.label_noise": 0, "data.shared_target": False, "data.group_labels": None}

@@ -15,7 +15,7 @@ _BACKBONE_KEYS = {"model", "weights"}
 # Reports load no methods, so these repeat what the methods' `recipe` hooks do.
 _ACCEPTS_CHECKPOINT = {"erm"}
 _MAKES_LINEAR_AN_MLP = {"cnc"}
-# The wording of bench.cautions.sparse_groups.
+# The wording of bench.data.cautions.sparse_groups.
 _SPARSE = re.compile(r"((?:Tiny|Empty) in [^:]+): ('.*?)( and [\d,]+ more)?\.", re.DOTALL)
 _GROUP = re.compile(r"('.*?')(?: \((\d+)\))?(?:, (?=')|$)", re.DOTALL)
 

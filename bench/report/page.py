@@ -8,19 +8,20 @@ from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
 
-import bench
-from bench import progress
-from bench.report import comparison, figures
-from bench.report.drawing import Drawing
 from bench.report.entries import Entry
+from bench.report.figures import gallery
+from bench.report.figures.drawing import Drawing
 from bench.report.layout import Layout, arrange
 from bench.report.published import Figure
-from bench.report.results_table import results_table
-from bench.report.study_log import Series
+from bench.report.statistics import comparison
 from bench.report.study_results import StudyResults, study_results
-from bench.report.table import Table
+from bench.report.tables.results_table import results_table
+from bench.report.tables.table import Table
 from bench.report.wording import assignments, count, counted_seeds
-from bench.sweep.store import Store
+from bench.store.results import Store
+from bench.store.study_log import Series
+from bench.support import progress
+from bench.support.version import VERSION
 
 _MOST_FIGURES = 48  # of one section
 _REFERENCE = "gsr"  # where it has runs, each other method is compared with it
@@ -42,12 +43,12 @@ def report_page(
     results = [results_table(layout, mean=True, figures=published)] if entries or published else []
     by_group = [results_table(arrange(column.entries), groups=True) for column in layout.columns]
     sections = [
-        _Section("Results", results, figures.score_drawings(store, layout, figures.KINDS)),
+        _Section("Results", results, gallery.score_drawings(store, layout, gallery.KINDS)),
         _comparisons(layout),
         _Section("Accuracy by group", _unwarned(by_group)),
         _Section(
             "Sample weights",
-            drawings=figures.weight_drawings(layout, figures.KINDS),
+            drawings=gallery.weight_drawings(layout, gallery.KINDS),
             notes=["The training rows' group labels serve these pictures only."],
         ),
         *map(_study, studies),
@@ -60,7 +61,7 @@ def report_page(
         sections=[section for section in sections if section.tables or section.drawings],
         provenance={label: _provenance(entry) for label, entry in labelled.items()},
         runs=count(len(folders), "finished run"),
-        version=bench.__version__,
+        version=VERSION,
         made=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
         most_figures=_MOST_FIGURES,
         embed=lambda drawing: base64.b64encode(drawing.png()).decode(),
@@ -87,9 +88,9 @@ def _unwarned(tables: Iterable[Table]) -> list[Table]:
 
 
 def _study(results: StudyResults) -> _Section:
-    drawings = figures.study_drawings([results])
+    drawings = gallery.study_drawings([results])
     noisiest = [curve.entries[-1] for curve in results.curves if not curve.untouched]
-    drawings += figures.weight_drawings(arrange(noisiest), ["noisy-weights"])
+    drawings += gallery.weight_drawings(arrange(noisiest), ["noisy-weights"])
     title = f"Study: {results.study.name} on {results.column.label}"
     return _Section(title, [results.table()], drawings)
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bench import progress
 from bench.errors import BenchError, unknown
 from bench.report import published
 from bench.report.entries import Entry, collect, flat_settings, requested, uncovered
 from bench.report.layout import column_settings
 from bench.report.published import Figure
-from bench.report.study_log import Series, recorded_series, study_only_configs
 from bench.report.wording import spell
-from bench.sweep.store import Store
+from bench.store.results import Store
+from bench.store.study_log import Series, recorded_series, study_only_configs
+from bench.support import progress
 
 
 @dataclass(frozen=True)

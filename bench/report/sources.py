@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from bench.sweep.store import Result
+from bench.store.results import Result
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from bench.report import comparison
 from bench.report.entries import Entry, requested
 from bench.report.layout import Column, Row, arrange
 from bench.report.notes import stage1_notes, warning_notes
-from bench.report.records import entry_record
-from bench.report.results_table import caveats, spread_note, usual_seeds
-from bench.report.study_log import STUDIES, Level, Series, Study, level_order
-from bench.report.table import ABSENT, Cell, Heading, Table
-from bench.sweep.store import Store
+from bench.report.statistics import comparison
+from bench.report.tables.records import entry_record
+from bench.report.tables.results_table import caveats, spread_note, usual_seeds
+from bench.report.tables.table import ABSENT, Cell, Heading, Table
+from bench.store.results import Store
+from bench.store.study_log import STUDIES, Level, Series, Study, level_order
 
 _CAP_CAUSES = ("Tiny in target", "Tiny in val")
 _CAP_COUNTS = "data.group_labels counts rows of the training groups ({}), not of the scored ones."

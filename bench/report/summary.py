@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from bench.report.entries import requested, widest
 from bench.report.layout import arrange
-from bench.report.plain import as_text
-from bench.report.results_table import results_table
-from bench.sweep.config import Request
-from bench.sweep.store import Store
+from bench.report.tables.plain import as_text
+from bench.report.tables.results_table import results_table
+from bench.store.config import Request
+from bench.store.results import Store
 
 
 def summary(store: Store, requests: Sequence[Request]) -> str:

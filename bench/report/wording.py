@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from bench.report.entries import Entry
-from bench.report.selection import rule
-from bench.sweep.config import format_seeds
+from bench.store.config import format_seeds
+from bench.store.selection import rule
 
 _ERROR_CHARACTERS = 160
 _RULES = {"worst_group": "worst-group accuracy", "plain_mean": "mean accuracy"}

@@ -5,12 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
-from bench import progress
-from bench.cautions import sparse_groups
 from bench.data import Data
+from bench.data.cautions import sparse_groups
+from bench.data.images import ImageInputs, open_image
 from bench.dataset import Dataset
 from bench.errors import BenchError
-from bench.images import ImageInputs, open_image
+from bench.support import progress
 
 _IMAGES_A_TASK = 100
 

@@ -12,9 +12,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from bench.arrays import IntArray
+from bench.data.text import TokenInputs
 from bench.errors import BenchError
-from bench.text import TokenInputs
+from bench.support.arrays import IntArray
 
 _TOKEN_FIELDS = ("input_ids", "input_mask", "segment_ids")
 _LEGACY_HEADERS = 3  # before the content come torch's magic number, version and platform

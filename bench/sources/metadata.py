@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from bench.arrays import Array, FloatArray, IntArray
 from bench.errors import BenchError
-from bench.sources.table_file import MissingColumns, read_sheet
+from bench.sources.tables.file import MissingColumns, read_sheet
+from bench.support.arrays import Array, FloatArray, IntArray
 
 SPLITS = ("train", "val", "test")
 SUBPOPBENCH_COLUMNS = ("filename", "split", "y", "a")

@@ -6,14 +6,14 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.preprocessing import StandardScaler
 
-from bench.arrays import FloatArray, IntArray
 from bench.data import Split
+from bench.data.groups import balanced_subset
+from bench.data.metrics import score
 from bench.engine import Rows
-from bench.groups import balanced_subset
 from bench.inputs import ArrayInputs
 from bench.method import LastLayerMethod
-from bench.metrics import score
 from bench.registry import find_method
+from bench.support.arrays import FloatArray, IntArray
 from bench.task import FeatureTask
 
 C_GRID = (1.0, 0.7, 0.3, 0.1, 0.07, 0.03, 0.01)

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from bench import progress
 from bench.errors import unknown
-from bench.report.formats import Format, render
-from bench.report.table import ABSENT, Cell, Heading, Table
+from bench.report.tables.formats import Format, render
+from bench.report.tables.table import ABSENT, Cell, Heading, Table
 from bench.speed.checks import CHECKS, Figure, Trial
 from bench.speed.workloads import MANY_CLASSES, PAPER_SHAPES
+from bench.support import progress
 from bench.training.devices import describe_device
 
 Figures = dict[str, list[Figure]]  # by size

@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.functional import cross_entropy
 
-from bench import interrupt
-from bench.arrays import FloatArray, IntArray
 from bench.data import Split
 from bench.inputs import ArrayInputs
 from bench.recipe import SMALL_MODELS
+from bench.support import interrupt
+from bench.support.arrays import FloatArray, IntArray
 from bench.training.loader import in_batches, load_batches
 from bench.training.network import Network
 

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 import torch
 
-from bench.device_names import check_device_name
 from bench.errors import BenchError
+from bench.support.device_names import check_device_name
 
 
 def resolve_device(name: str) -> torch.device:

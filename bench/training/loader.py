@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from bench import interrupt
-from bench.arrays import IntArray, derive_seed
 from bench.errors import BenchError
 from bench.inputs import Batch, Inputs
 from bench.recipe import Recipe
+from bench.support import interrupt
+from bench.support.arrays import IntArray, derive_seed
 from bench.training.devices import seeded
 
 _MOST_DEFAULT_WORKERS = 8

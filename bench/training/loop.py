@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from bench import interrupt, progress
-from bench.arrays import derive_seed, stream
 from bench.data import Split
 from bench.recipe import Recipe
+from bench.support import interrupt, progress
+from bench.support.arrays import derive_seed, stream
 from bench.training.devices import seeded
 from bench.training.loader import load_batches
 from bench.training.network import Network

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bench import interrupt
-from bench.arrays import FloatArray, IntArray
 from bench.inputs import ArrayInputs, Batch, Inputs
 from bench.predictor import LinearHead
 from bench.recipe import SMALL_MODELS, Recipe
+from bench.support import interrupt
+from bench.support.arrays import FloatArray, IntArray
 from bench.training.loader import in_batches, load_batches
 
 

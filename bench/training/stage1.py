@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from bench import progress
-from bench.arrays import BoolArray, FloatArray, digest
-from bench.cache import RESUME, Cache
 from bench.data import Split
 from bench.errors import BenchError
-from bench.files import atomic, path_digest, read_arrays, write_arrays
 from bench.inputs import ArrayInputs, Inputs
 from bench.predictor import LinearHead
 from bench.protocol import Allocation
-from bench.recipe import Recipe
+from bench.recipe import SMALL_MODELS, Recipe
+from bench.support import progress
+from bench.support.arrays import BoolArray, FloatArray, digest
+from bench.support.cache import RESUME, Cache
+from bench.support.files import atomic, path_digest, read_arrays, write_arrays
 from bench.task import Stage1
-from bench.training.backbones import build_network
+from bench.training.devices import repeatable
 from bench.training.loop import train
+from bench.training.models.build import build_network
 from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.tensor_files import read_tensors, write_tensors
@@ -67,7 +68,8 @@ class Backbone:
 
     def features(self, device: torch.device) -> tuple[dict[str, Split], Stage1]:
         """The data's splits as memory-mapped features; `train` is the held-out rows."""
-        folder = self.cache.get("features", self.key(), lambda into: self._extract(into, device))
+        with repeatable(single_thread=self.recipe.model in SMALL_MODELS):
+            folder = self.cache.get("features", self.key(), lambda new: self._extract(new, device))
         splits = {
             name: replace(split, inputs=ArrayInputs(np.load(folder / f"{name}.npy", mmap_mode="c")))
             for name, split in self._splits().items()

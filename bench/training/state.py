@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from bench import progress
-from bench.files import DamagedFile
 from bench.recipe import Recipe
+from bench.support import progress
+from bench.support.files import DamagedFile
 from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.tensor_files import prefixed, read_tensors, under, write_tensors

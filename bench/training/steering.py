@@ -4,11 +4,11 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from bench.arrays import IntArray
 from bench.data import Split
-from bench.groups import balanced_draws
+from bench.data.groups import balanced_draws
 from bench.inputs import Batch
 from bench.recipe import Recipe
+from bench.support.arrays import IntArray
 from bench.training.loader import in_batches
 from bench.training.network import Network
 

@@ -7,15 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from bench.arrays import Array
-from bench.cache import Cache
 from bench.data import Split
-from bench.files import DamagedFile, read_arrays, write_arrays
 from bench.method import Fit
 from bench.recipe import Recipe
+from bench.support.arrays import Array
+from bench.support.cache import Cache
+from bench.support.files import DamagedFile, read_arrays, write_arrays
 from bench.task import Task
-from bench.training.backbones import build_network
 from bench.training.loop import Selector, train
+from bench.training.models.build import build_network
 from bench.training.network import Network
 from bench.training.state import TrainLog
 from bench.training.steering import Steering

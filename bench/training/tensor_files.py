@@ -11,7 +11,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from bench.files import FORMAT, DamagedFile, atomic, check_format
+from bench.support.files import FORMAT, DamagedFile, atomic, check_format
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor], header: Mapping[str, Any]) -> None:

@@ -9,8 +9,8 @@ import sys
 from pathlib import Path
 from statistics import fmean
 
-from bench.report.selection import rule, winner
-from bench.sweep.store import Store
+from bench.store.results import Store
+from bench.store.selection import rule, winner
 
 COLUMNS = ("dataset", "method", "trial", "chosen", "rule", "val", "val_by_seed", "flags", "params")
 

@@ -4,8 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bench.images import ImageInputs, open_image
-from bench.text import TokenInputs
+from bench.data.images import ImageInputs, open_image
+from bench.data.text import TokenInputs
 from tests.datasets import copies
 from tests.datasets.copies import LAYOUTS, dataset
 from tests.tiny_models import tiny_bert

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 import torch
 
-from bench.images import ImageInputs, open_image
-from bench.metrics import score
+from bench.data.images import ImageInputs, open_image
+from bench.data.metrics import score
 from bench.sources.wilds_package import open_dataset, version_check_blocked
 from tests.datasets import copies
 from tests.datasets.copies import dataset, write_csv, write_images

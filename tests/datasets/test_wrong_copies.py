@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bench import progress
 from bench.errors import BenchError
 from bench.sources.glue_cache import read_caches
+from bench.support import progress
 from tests.datasets import copies
 from tests.datasets.copies import dataset
 

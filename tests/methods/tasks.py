@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from bench import registry
-from bench.cache import Cache
 from bench.dataset import DataParams
 from bench.protocol import Allocation
 from bench.recipe import Recipe
+from bench.support.cache import Cache
 from bench.training.task import NetworkTask
 from tests.synthetic import feature_arrays, feature_file
 

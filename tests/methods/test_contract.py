@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from bench import interrupt, registry
+from bench import registry
 from bench.method import NetworkMethod
+from bench.support import interrupt
 from tests import tables
 from tests.methods.tasks import QUICK, model_of, quick, run
 from tests.synthetic import feature_arrays, feature_file

@@ -10,11 +10,10 @@ from torch.func import functional_call
 from torch.nn.functional import cross_entropy
 
 from bench.data import Split
+from bench.data.text import TextInputs
 from bench.inputs import ArrayInputs
 from bench.recipe import Recipe
-from bench.text import TextInputs
 from bench.training import derivatives
-from bench.training.backbones import build_network
 from bench.training.derivatives import (
     flat_parameters,
     gradient_alignments,
@@ -24,6 +23,7 @@ from bench.training.derivatives import (
 )
 from bench.training.devices import seeded
 from bench.training.inverse_hessian import Unstable, conjugate_gradients, lissa
+from bench.training.models.build import build_network
 from bench.training.network import Network
 from tests.tiny_models import tiny_bert
 

@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 from bench import registry
+from bench.plan.settings import Pairing
 from bench.search import draw_trial
-from bench.sweep.settings import Pairing
 from tests.conftest import ROOT
 
 KINDS = {

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bench.report.interval import worst_group_difference
+from bench.report.statistics.interval import worst_group_difference
 
 TIED, ONE_WORST = (0.85,) * 4, (0.85, 0.95, 0.95, 0.95)
 

@@ -4,10 +4,10 @@ from dataclasses import asdict
 
 import numpy as np
 
-from bench.files import write_arrays
-from bench.metrics import score
-from bench.sweep.config import Config, Request, Run
-from bench.sweep.store import PREDICTIONS, Failure, Store
+from bench.data.metrics import score
+from bench.store.config import Config, Request, Run
+from bench.store.results import PREDICTIONS, Failure, Store
+from bench.support.files import write_arrays
 
 GROUP = np.repeat(np.arange(4), [400, 100, 50, 200])
 Y, MEMBERS = GROUP // 2, np.eye(4, dtype=bool)[GROUP]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bench.report.interval import worst_group_difference
+from bench.report.statistics.interval import worst_group_difference
 from tests.report.coverage import REGIMES, bench_interval, percentile_bootstrap, simulate
 from tests.report.fake import config
 

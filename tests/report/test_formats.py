@@ -10,9 +10,9 @@ from html.parser import HTMLParser
 
 import pytest
 
-from bench.report.formats import render
-from bench.report.latex import as_latex, escape
-from bench.report.table import Cell, Heading, Table
+from bench.report.tables.formats import render
+from bench.report.tables.latex import as_latex, escape
+from bench.report.tables.table import Cell, Heading, Table
 from tests.report.fake import HOSTILE, config
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from bench import registry
-from bench.cautions import sparse_groups
+from bench.data.cautions import sparse_groups
 from bench.method import NetworkMethod
 from bench.recipe import Recipe
 from bench.report.notes import warning_notes

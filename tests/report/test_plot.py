@@ -5,9 +5,9 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 
-from bench.report.drawing import style
 from bench.report.entries import collect
-from bench.report.figures import KINDS, score_drawings, weight_drawings
+from bench.report.figures.drawing import style
+from bench.report.figures.gallery import KINDS, score_drawings, weight_drawings
 from bench.report.layout import arrange
 from tests.report.fake import config, learned_weights
 

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bench.report.selection import CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP, choose, winner
-from bench.sweep.config import Request
+from bench.store.config import Request
+from bench.store.selection import CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP, choose, winner
 from tests.report.fake import config
 
 

@@ -2,12 +2,12 @@
 
 import pytest
 
-from bench.report.study_log import STUDIES, Series
+from bench.plan.grid import Grid
+from bench.plan.studies import plan_study
+from bench.plan.workspace import Workspace
 from bench.report.study_results import study_results
-from bench.sweep.grid import Grid
-from bench.sweep.store import Store
-from bench.sweep.studies import plan_study
-from bench.sweep.worker import Worker
+from bench.store.results import Store
+from bench.store.study_log import STUDIES, Series
 from tests.report.fake import config
 from tests.synthetic import feature_file
 
@@ -80,7 +80,7 @@ def test_shared_target_shows_val_beside_test(bench, data):
 )
 def test_a_method_out_of_the_settings_reach_runs_once(tmp_path, name, untouched):
     study, grid = STUDIES[name], Grid(["erm", "dfr", "gsr"], ["cmnist-mini"], [1])
-    plan = plan_study(study, study.levels, grid, Worker(Store(tmp_path), "cpu"))
+    plan = plan_study(study, study.levels, grid, Workspace(Store(tmp_path)))
     for series in plan.series:
         is_untouched = series.plain.trials[0].method == untouched
         assert bool(series.untouched) == is_untouched
@@ -107,7 +107,7 @@ def test_bad_studies_and_dry_runs_leave_nothing(bench, data):
 
 def test_sharing_target_reaches_only_networks_that_fit_on_validation(bench, data, tmp_path):
     grid = Grid(["group-dro", "jtt", "ssa", "maple", "self"], [str(data[1])], [1])
-    plan = plan_study(STUDIES["shared-target"], [False, True], grid, Worker(Store(tmp_path), "cpu"))
+    plan = plan_study(STUDIES["shared-target"], [False, True], grid, Workspace(Store(tmp_path)))
     untouched = [each.plain.trials[0].method for each in plan.series if each.untouched]
     assert untouched == ["group-dro", "jtt"]
     for shared in ("false", "true"):

@@ -10,13 +10,13 @@ from PIL import Image
 from torchvision import models, transforms
 
 from bench.data import Split
+from bench.data.images import ImageInputs, open_image
 from bench.errors import BenchError
-from bench.images import ImageInputs, open_image
 from bench.recipe import Recipe
-from bench.training import image_models
-from bench.training.backbones import build_network, check_backbone
 from bench.training.loader import load_batches
 from bench.training.loop import train
+from bench.training.models import torchvision_models
+from bench.training.models.build import build_network, check_backbone
 
 SMALL = "shufflenet_v2_x0_5"
 
@@ -42,7 +42,7 @@ def weights_server(tmp_path, monkeypatch):
 
     def publish(name):
         url = f"http://127.0.0.1:{server.server_port}/{name}"
-        monkeypatch.setattr(image_models, "pretrained_url", lambda model: url)
+        monkeypatch.setattr(torchvision_models, "pretrained_url", lambda model: url)
         return served / name
 
     yield publish
@@ -112,7 +112,9 @@ def test_augmentation_depends_on_the_seed_but_not_on_workers(images):
 
 
 def test_the_default_weights_are_imagenet_v1():
-    assert image_models.pretrained_url("resnet50") == models.ResNet50_Weights.IMAGENET1K_V1.url
+    assert (
+        torchvision_models.pretrained_url("resnet50") == models.ResNet50_Weights.IMAGENET1K_V1.url
+    )
 
 
 def test_pretrained_weights_are_downloaded_and_used(images, weights_server, tmp_path):

@@ -3,14 +3,14 @@ import pytest
 import torch
 from torch.nn.functional import cross_entropy
 
-from bench import interrupt
 from bench.data import Split
+from bench.data.text import TextInputs
 from bench.inputs import ArrayInputs
 from bench.recipe import Recipe
-from bench.text import TextInputs
-from bench.training.backbones import build_network
+from bench.support import interrupt
 from bench.training.devices import repeatable
 from bench.training.loop import train
+from bench.training.models.build import build_network
 from bench.training.steering import Steering
 from tests.synthetic import feature_arrays
 from tests.tiny_models import WORDS, tiny_bert

@@ -6,10 +6,10 @@ import torch
 from safetensors.torch import load_file, save_file
 from transformers import AutoTokenizer, BertConfig, BertForSequenceClassification, GPT2Config
 
+from bench.data.text import TextInputs, TokenInputs
 from bench.errors import BenchError
 from bench.recipe import Recipe
-from bench.text import TextInputs, TokenInputs
-from bench.training.backbones import build_network, check_backbone
+from bench.training.models.build import build_network, check_backbone
 from tests.tiny_models import tiny_bert
 
 TEXTS = TextInputs(["the cat is happy", "", "NA", "a dog\nis not sad"], ["no", "yes", "", "maybe"])

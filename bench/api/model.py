@@ -1,0 +1,108 @@
+"""A trained model as a folder that needs neither the run nor its data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bench.data.checks import check_features
+from bench.data.images import ImageInputs
+from bench.data.text import TextInputs
+from bench.errors import BenchError
+from bench.inputs import ArrayInputs, Inputs
+from bench.predictor import LinearHead
+from bench.recipe import Recipe
+from bench.sources.tables.encoding import TableEncoding
+from bench.support.arrays import FloatArray, IntArray
+from bench.support.files import read_arrays, read_json
+from bench.training.devices import repeatable, resolve_device
+from bench.training.models.build import build_network
+from bench.training.network import Network
+from bench.training.stage1 import MODEL_FILE
+from bench.training.tensor_files import read_tensors
+
+DESCRIPTION_FILE = "model.json"
+HEAD_FILE = "head.npz"
+ENCODER_FOLDER = "encoder"  # a text model's configuration and tokenizer
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Reads rows in the form it was trained on.
+
+    That is an array of features or small images, a DataFrame with a feature table's columns,
+    a list of image paths, or a list of texts or of pairs of texts.
+    """
+
+    class_names: tuple[str, ...]
+    _reads: dict[str, Any]
+    _head: LinearHead
+    _network: Network | None
+
+    def logits(self, rows: Any) -> FloatArray:
+        if isinstance(rows, str | PathLike) or not len(rows):
+            raise BenchError("Give the model a list of one or more rows.")
+        inputs = _as_inputs(self._reads, rows)
+        if self._network is None:
+            assert isinstance(inputs, ArrayInputs)
+            return self._head.logits(inputs.array)
+        with repeatable(single_thread=False):
+            blocks = self._network.feature_blocks(inputs)
+            return np.concatenate([self._head.logits(block) for block in blocks])
+
+    def predict(self, rows: Any) -> IntArray:
+        """Each row's class, as an index into `class_names`."""
+        return self.logits(rows).argmax(axis=1)
+
+
+def load_model(folder: str | PathLike[str], device: str = "cpu") -> Model:
+    """Open what `python -m bench export model` wrote."""
+    folder = Path(folder).absolute()
+    if not (folder / DESCRIPTION_FILE).is_file():
+        raise BenchError(f"{folder} holds no model. Write one with: python -m bench export model")
+    description = read_json(folder / DESCRIPTION_FILE)
+    reads, names = description["reads"], tuple(description["class_names"])
+    network = None
+    if description["recipe"] is not None:
+        recipe = Recipe(**description["recipe"]).updated(
+            weights="random", checkpoint=None, workers=0
+        )
+        if reads["form"] == "text":
+            recipe = recipe.updated(model=str(folder / ENCODER_FOLDER))
+        network = build_network(recipe, _placeholder(reads), len(names), seed=0)
+        network.load_state_dict(read_tensors(folder / MODEL_FILE)[0])
+        network.to(resolve_device(device))
+    return Model(names, reads, LinearHead(**read_arrays(folder / HEAD_FILE)), network)
+
+
+def _placeholder(reads: dict[str, Any]) -> Inputs:
+    """Inputs of the right form, from which a network takes its shape."""
+    if reads["form"] == "array":
+        return ArrayInputs(np.zeros((1, *reads["shape"]), np.float32))
+    return TextInputs([""]) if reads["form"] == "text" else ImageInputs(Path(), np.array([""]))
+
+
+def _as_inputs(reads: dict[str, Any], rows: Any) -> Inputs:
+    if reads["form"] == "images":
+        return ImageInputs(Path(), np.array([str(path) for path in rows]), reads["view"])
+    if reads["form"] == "text":
+        return _as_text(list(rows), reads["texts_a_row"])
+    if reads["encoding"] is not None:
+        if not hasattr(rows, "columns"):
+            raise BenchError("This model was trained on a table. Give it a pandas DataFrame.")
+        rows = TableEncoding.from_json(reads["encoding"]).transform(rows)
+    x, shape = np.asarray(rows), tuple(reads["shape"])
+    if x.shape[1:] != shape:
+        raise BenchError(f"Each row must have shape {shape}, but the rows have shape {x.shape}.")
+    return ArrayInputs(check_features("rows", x.reshape(len(x), -1)).reshape(x.shape))
+
+
+def _as_text(rows: Sequence[Any], texts_a_row: int) -> TextInputs:
+    table = np.array(rows, dtype=object).reshape(len(rows), -1)
+    if table.shape[1] != texts_a_row or not all(isinstance(text, str) for text in table.flat):
+        form = "one string" if texts_a_row == 1 else "a pair of strings"
+        raise BenchError(f"This model reads {form} a row.")
+    return TextInputs(*table.T)

@@ -1,0 +1,86 @@
+"""Groups as membership matrices, and draws that respect them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bench.errors import BenchError
+from bench.support.arrays import Array, BoolArray, IntArray
+
+TINY_GROUP = 10
+MOST_GROUPS = 10_000
+
+
+def membership(ids: IntArray, n_groups: int) -> BoolArray:
+    return ids[:, None] == np.arange(n_groups)
+
+
+def align_groups(groups: Mapping[str, Array]) -> tuple[dict[str, BoolArray], tuple[str, ...]]:
+    """Each split's ids or matrix as a matrix over the same columns, and the columns' names."""
+    if len({given.shape[1:] for given in groups.values()}) > 1:
+        shapes = ", ".join(f"{name} is {given.shape}" for name, given in groups.items())
+        raise BenchError(
+            f"Give all groups as ids, or all as matrices with the same columns: {shapes}."
+        )
+    matrices = dict(groups)
+    first = next(iter(groups.values()))
+    if first.ndim == 2:
+        ids = np.arange(first.shape[1])
+    else:
+        ids = np.unique(np.concatenate(list(groups.values())))
+        check_group_count(len(ids))
+        matrices = {name: given[:, None] == ids for name, given in groups.items()}
+    return matrices, tuple(f"group {number}" for number in ids)
+
+
+def check_group_count(n_groups: int) -> None:
+    if n_groups > MOST_GROUPS:
+        raise BenchError(
+            f"There are {n_groups} groups, and the limit is {MOST_GROUPS}. "
+            "Group by a category, not by a row id or a measurement."
+        )
+
+
+def disjoint_groups(groups: BoolArray, y: IntArray, sizes: IntArray) -> IntArray:
+    """One id a row: the smallest group it is in, or a further group of its class if in none.
+
+    That can leave an id with a few stray rows, and balancing on them would starve the rest.
+    So an id with under half the rows of the smallest group joins its class's commonest id.
+    """
+    by_size = np.argsort(sizes, kind="stable")
+    smallest = by_size[groups[:, by_size].argmax(axis=1)]
+    ids = np.where(groups.any(axis=1), smallest, groups.shape[1] + y)
+    counts = groups.sum(axis=0)
+    stray = 2 * np.bincount(ids)[ids] < counts.min(where=counts > 0, initial=len(y))
+    for label in np.unique(y[stray]):
+        ids[stray & (y == label)] = np.bincount(ids[y == label]).argmax()
+    return ids
+
+
+def ranks_within(strata: IntArray, rng: np.random.Generator) -> IntArray:
+    """Each row's place, from 0, in a random order of its stratum."""
+    order = np.lexsort((rng.random(len(strata)), strata))
+    ranks = np.empty(len(strata), np.int64)
+    ranks[order] = np.arange(len(strata)) - np.searchsorted(strata[order], strata[order])
+    return ranks
+
+
+def stratified_mask(strata: IntArray, size: int, rng: np.random.Generator) -> BoolArray:
+    """A random choice of exactly `size` rows, with each stratum near its share."""
+    _, stratum, counts = np.unique(strata, return_inverse=True, return_counts=True)
+    quantile = (ranks_within(stratum, rng) + 0.5) / counts[stratum]
+    mask = np.zeros(len(strata), bool)
+    mask[np.lexsort((rng.random(len(strata)), quantile))[:size]] = True
+    return mask
+
+
+def balanced_subset(ids: IntArray, rng: np.random.Generator) -> IntArray:
+    """Distinct rows, as many from each group as the smallest one present has."""
+    smallest = np.unique(ids, return_counts=True)[1].min()
+    return np.flatnonzero(ranks_within(ids, rng) < smallest)
+
+
+def balanced_draws(ids: IntArray, size: int, rng: np.random.Generator) -> IntArray:
+    """Rows drawn with replacement, so that every group present is equally likely."""
+    chance = 1 / np.bincount(ids)[ids]
+    return rng.choice(len(ids), size, p=chance / chance.sum())

@@ -1,0 +1,163 @@
+"""Splits, and a dataset as the harness holds it."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from bench.data.cautions import repeated_rows
+from bench.data.checks import check_two_classes
+from bench.errors import BenchError
+from bench.inputs import ArrayInputs, Inputs, Kind
+from bench.support.arrays import Array, BoolArray, FloatArray, IntArray, digest
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    inputs: Inputs
+    y: IntArray
+    groups: BoolArray | None = None  # rows × groups that are scored; they may overlap
+    train_groups: IntArray | None = None  # one id a row, for methods that balance groups
+    ids: Array | None = None  # the user's row ids or file names
+    # Each row's position in the split that this one was taken from.
+    rows: IntArray = field(default_factory=lambda: np.empty(0, np.int64))
+
+    def __post_init__(self) -> None:
+        if not len(self.rows):
+            object.__setattr__(self, "rows", np.arange(len(self.y)))
+        lengths = {name: len(part) for name, part in vars(self).items() if part is not None}
+        if len(set(lengths.values())) > 1:
+            raise BenchError(f"The parts of a split differ in length: {lengths}.")
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def x(self) -> FloatArray:
+        if not isinstance(self.inputs, ArrayInputs):
+            raise TypeError("these rows are not held as an array; use `inputs`")
+        return self.inputs.array
+
+    def take(self, rows: Array) -> Self:
+        """The rows at these positions, or where this mask is true."""
+        if rows.dtype == bool:
+            if rows.all():
+                return self
+            rows = np.flatnonzero(rows)
+        labels = {name: part[rows] for name, part in self._labels().items()}
+        return type(self)(self.inputs.take(rows), **labels)
+
+    def joined(self, other: Self) -> Self:
+        """These features followed by the other's."""
+        theirs = other._labels()
+        labels = {name: np.concatenate([own, theirs[name]]) for name, own in self._labels().items()}
+        return type(self)(ArrayInputs(np.concatenate([self.x, other.x])), **labels)
+
+    def without_groups(self) -> Self:
+        return replace(self, groups=None, train_groups=None, ids=None)
+
+    def group_ids(self) -> IntArray:
+        """`train_groups`, for a method whose budget includes them."""
+        if self.train_groups is None:
+            raise BenchError("These rows' group labels are outside the method's label budget.")
+        return self.train_groups
+
+    def membership(self) -> BoolArray:
+        """`groups`, for a method whose budget includes them."""
+        if self.groups is None:
+            raise BenchError("These rows' group labels are outside the method's label budget.")
+        return self.groups
+
+    def _labels(self) -> dict[str, Any]:
+        parts = vars(self).items()
+        return {name: part for name, part in parts if name != "inputs" and part is not None}
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """As much of a dataset as any method may know while its run is planned."""
+
+    n_classes: int
+    n_train: int
+    sample: Inputs  # one training row
+    validation_y: IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Only `train` may lack group labels. Only features may come with their own `target`."""
+
+    train: Split
+    val: Split
+    test: Split
+    class_names: tuple[str, ...]
+    group_names: tuple[str, ...]
+    target: Split | None = None
+    train_group_names: tuple[str, ...] | None = None  # where they differ from the scored groups
+    mean_weights: FloatArray | None = None  # by group, where mean accuracy is not the plain one
+    trainable: BoolArray | None = None  # the train rows a network may see; default all
+    warnings: tuple[str, ...] = ()  # why scores may mislead; results and tables repeat them
+    label_keys: tuple[str, ...] = ()  # what a user's file calls its classes and groups
+
+    def __post_init__(self) -> None:
+        for name, split in self.splits.items():
+            if not len(split):
+                raise BenchError(f"The {name} split has no rows.")
+            object.__setattr__(self, name, replace(split, rows=np.arange(len(split))))
+            if split.y.min() < 0 or split.y.max() >= self.n_classes:
+                raise BenchError(
+                    f"The {name} split has labels from {split.y.min()} to {split.y.max()}, "
+                    f"but the classes to learn are 0 to {self.n_classes - 1}."
+                )
+            if name == "train" and split.groups is None:
+                continue
+            if split.groups is None or split.train_groups is None or not split.groups.any():
+                raise BenchError(f"No row of the {name} split is in a group; give group labels.")
+            if split.groups.shape[1] != len(self.group_names):
+                raise BenchError(f"The {name} split's groups do not match the group names.")
+        for name in ("train", "val"):
+            check_two_classes(f"The {name} split", self.splits[name].y)
+
+    @property
+    def splits(self) -> dict[str, Split]:
+        named = {"train": self.train, "target": self.target, "val": self.val, "test": self.test}
+        return {name: split for name, split in named.items() if split is not None}
+
+    @property
+    def n_classes(self) -> int:
+        return len(self.class_names)
+
+    @property
+    def kind(self) -> Kind:
+        return self.train.inputs.kind
+
+    def outline(self) -> Outline:
+        labels = np.concatenate([split.y for split in (self.val, self.target) if split is not None])
+        sample = self.train.inputs.take(np.arange(1))
+        return Outline(self.n_classes, len(self.train), sample, labels)
+
+    def leaks(self) -> list[str]:
+        """The dataset's own warnings, and one for each split that test repeats."""
+        return [*self.warnings, *self.repeats]
+
+    @cached_property
+    def repeats(self) -> list[str]:
+        digests = self._input_digests
+        copies = [name for name in digests if name != "test" and digests[name] == digests["test"]]
+        if copies or not isinstance(self.test.inputs, ArrayInputs):
+            return [f"The test rows are the same as {n}'s, so scores are too high." for n in copies]
+        others = {name: split.x for name, split in self.splits.items() if name != "test"}
+        return repeated_rows(self.test.x, others)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes with any input, label or split, so that changed data is a new run."""
+        parts: list[Any] = [self.mean_weights, self.trainable, *self.label_keys]
+        for name, split in self.splits.items():
+            parts += [name, self._input_digests[name], split.y, split.groups, split.train_groups]
+        return digest(*parts)
+
+    @cached_property
+    def _input_digests(self) -> dict[str, str]:
+        return {name: split.inputs.digest() for name, split in self.splits.items()}

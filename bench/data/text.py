@@ -1,0 +1,95 @@
+"""Text as inputs: raw, or tokenised beforehand. Either is padded to its batch's longest row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bench.errors import BenchError
+from bench.inputs import Batch, Inputs, Kind
+from bench.recipe import Recipe
+from bench.support.arrays import Array, IntArray, digest
+
+_PREVIEW_CHARACTERS = 400
+
+
+class TextInputs(Inputs):
+    """One text a row, or a pair."""
+
+    def __init__(
+        self, first: Sequence[str] | Array, second: Sequence[str] | Array | None = None
+    ) -> None:
+        self.columns = [
+            np.asarray(part, dtype=object) for part in (first, second) if part is not None
+        ]
+
+    @property
+    def kind(self) -> Kind:
+        return "text"
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def take(self, rows: IntArray) -> Self:
+        return type(self)(*(column[rows] for column in self.columns))
+
+    def batch(self, rows: IntArray, recipe: Recipe, augment: bool) -> Batch:
+        from bench.data.tokenizers import load_tokenizer
+
+        texts = [column[rows].tolist() for column in self.columns]
+        tokens = load_tokenizer(recipe.model)(
+            *texts, padding=True, truncation=True, max_length=recipe.max_length, return_tensors="pt"
+        )
+        return dict(tokens)
+
+    def digest(self) -> str:
+        """Reads every row, so one that a tokenizer would reject is found before training."""
+        for column in self.columns:
+            for row, text in enumerate(column):
+                try:
+                    text.encode()
+                except (AttributeError, UnicodeEncodeError):
+                    raise BenchError(
+                        f"Text {row} (from 0) of its split is not valid text: {text!r:.80}. Fix it."
+                    ) from None
+        return digest(*(column.tolist() for column in self.columns))
+
+    def preview(self, row: int) -> str:
+        return " | ".join(column[row] for column in self.columns)[:_PREVIEW_CHARACTERS]
+
+    def recipe_keys(self) -> frozenset[str]:
+        return frozenset({"max_length"})
+
+
+@dataclass(frozen=True, eq=False)
+class TokenInputs(Inputs):
+    """Rows × length arrays from bert-base-uncased's tokenizer, padded on the right."""
+
+    ids: IntArray
+    mask: IntArray
+    segments: IntArray
+
+    @property
+    def kind(self) -> Kind:
+        return "text"
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def take(self, rows: IntArray) -> Self:
+        return type(self)(self.ids[rows], self.mask[rows], self.segments[rows])
+
+    def batch(self, rows: IntArray, recipe: Recipe, augment: bool) -> Batch:
+        import torch
+
+        longest = int(self.mask[rows].sum(axis=1).max())
+        parts = {
+            "input_ids": self.ids,
+            "attention_mask": self.mask,
+            "token_type_ids": self.segments,
+        }
+        return {name: torch.from_numpy(part[rows, :longest]).long() for name, part in parts.items()}
+
+    def digest(self) -> str:
+        return digest(self.ids, self.mask, self.segments)

@@ -1,0 +1,1 @@
+"""Sends jobs to Slurm through submitit, and runs them on the node."""

@@ -1,0 +1,214 @@
+"""Submits a graph to Slurm through submitit, as arrays that need no process to see them through."""
+
+import os
+import shutil
+import signal
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from bench.errors import BenchError
+from bench.execution.cluster.job_arrays import JobArray, share_cap, split_evenly
+from bench.execution.cluster.profile import Profile, Resources
+from bench.execution.perform import record_failure
+from bench.jobs.job_states import JobStates
+from bench.jobs.ledger import Sweep
+from bench.jobs.slurm import Slurm, SlurmError
+from bench.plan.graph import Job
+from bench.store.results import Failure, Store
+from bench.support import interrupt
+
+
+@dataclass(frozen=True)
+class QueuedBackbone:
+    place: str  # SWEEP/INDEX
+    slurm_id: str
+
+
+def check_cluster(store: Store) -> None:
+    path = str(store.root)
+    if "%" in path or "\\" in path or not path.isprintable():
+        raise BenchError(
+            f"Slurm cannot write logs under {path!r}: it gives %, backslashes and line breaks a "
+            "meaning of their own. Choose another --out."
+        )
+    for command in ("sbatch", "srun", "squeue"):
+        if shutil.which(command) is None:
+            raise BenchError(
+                f"--cluster needs Slurm, and {command} is not on PATH. Run this on a login node, "
+                "or use --jobs N on this machine."
+            )
+
+
+def queued_backbones(states: JobStates, jobs: Sequence[Job]) -> dict[str | None, QueuedBackbone]:
+    """Those of these jobs' backbones that an earlier command has on this cluster."""
+    wanted = {job.backbone for job in jobs if job.kind == "backbone"}
+    return {
+        entry.backbone: QueuedBackbone(f"{sweep.folder.name}/{index}", entry.slurm_id)
+        for sweep in states.sweeps
+        if sweep.slurm_conf == Slurm.current().conf
+        for index, entry in enumerate(sweep.entries)
+        if entry.kind == "backbone" and entry.backbone in wanted and entry.slurm_id
+        if states.state(sweep, index).name in ("running", "pending")
+    }
+
+
+def submit(
+    jobs: Sequence[Job], states: JobStates, store: Store, profile: Profile, device: str, limit: int
+) -> Sweep:
+    """`limit` is the cluster's, on the elements of one array."""
+    queued = queued_backbones(states, jobs)
+    jobs = [job for job in jobs if job.kind != "backbone" or job.backbone not in queued]
+    sweep = Sweep.new(store, jobs, on_slurm=True)
+    for entry in sweep.entries:
+        if entry.backbone in queued:
+            entry.after = queued[entry.backbone].place
+    submission = _Submission(jobs, sweep, store, {key: at.slurm_id for key, at in queued.items()})
+    # Ctrl-C waits for the array in hand, which would otherwise be queued and never recorded.
+    with interrupt.on_signals(signal.SIGINT, signal.SIGTERM), sweep.owned(), _own_environment():
+        for job in jobs:
+            for run in job.runs:
+                store.clear_failure(run)
+        try:
+            submission.send_all(profile, device, limit)
+        except SlurmError as error:
+            submission.fail_unsent(Failure("failed", str(error), None))
+            raise
+        except interrupt.Interrupted:
+            submission.fail_unsent(Failure("cancelled", "Stopped before it was submitted.", None))
+            raise
+    return sweep
+
+
+@dataclass(frozen=True)
+class _Submission:
+    jobs: Sequence[Job]
+    sweep: Sweep
+    store: Store
+    backbone_ids: dict[str | None, str]  # the Slurm job that trains each; grows as they are sent
+
+    def send_all(self, profile: Profile, device: str, limit: int) -> None:
+        jobs, training, stage2 = self.jobs, profile.training, profile.stage2
+        training_limit = min(limit, training.array_size or limit)
+        stage2_limit = min(limit, stage2.array_size or limit)
+        backbones, networks, packs = (
+            [index for index, job in enumerate(jobs) if job.kind == kind]
+            for kind in ("backbone", "network", "last-layer")
+        )
+        pack_of = {jobs[index].backbone: index for index in packs}
+        free = [index for index in packs if self.sweep.entries[index].after is None]
+        late = [[index] for index in packs if jobs[index].backbone in self.backbone_ids]
+
+        # Backbones lead each array, so that element i of a stage-2 array waits for element i.
+        size = min(training_limit, stage2_limit) if backbones else training_limit
+        pieces = split_evenly(backbones + networks, size)
+        paired = [
+            [pack_of[jobs[index].backbone] for index in piece if jobs[index].kind == "backbone"]
+            for piece in pieces
+        ]
+        for array in share_cap(pieces, training.parallelism):
+            self._send(array, training, device)
+        pieces = [*split_evenly(free, stage2_limit), *late, *filter(None, paired)]
+        for array in share_cap(pieces, stage2.parallelism):
+            self._send(array, stage2, device if stage2.has_gpu else "cpu")
+
+    def fail_unsent(self, failure: Failure) -> None:
+        for index, (job, entry) in enumerate(zip(self.jobs, self.sweep.entries, strict=True)):
+            if entry.slurm_id is None:
+                self.sweep.end(index, failure)
+                record_failure(self.store, job.runs, failure)
+
+    def _send(self, array: JobArray, resources: Resources, device: str) -> None:
+        from submitit import SlurmExecutor
+        from submitit.core.utils import FailedJobError, FailedSubmissionError
+
+        from bench.execution.cluster.node import NodeJob
+
+        interrupt.check()
+        sweep = self.sweep
+        executor = SlurmExecutor(sweep.folder, max_num_timeout=resources.max_timeouts)
+        executor.update_parameters(
+            job_name=sweep.job_name,
+            array_parallelism=array.parallelism,
+            dependency=self._dependency(array, array.jobs) or None,
+            **_parameters(resources),
+        )
+        place = str(self.store.root), str(sweep.folder)
+        hardware = device, resources.has_gpu
+        work = [NodeJob(*place, i, self.jobs[i].to_json(), *hardware) for i in array.jobs]
+        try:
+            with interrupt.shielding_children(signal.SIGINT, signal.SIGTERM):
+                sent = executor.submit_array(work)
+        except (FailedJobError, FailedSubmissionError) as error:
+            reason = "; ".join(line.strip() for line in str(error).splitlines() if line.strip())
+            raise SlurmError(
+                f"Slurm refused jobs with {resources}: {reason.rstrip('.')}. Correct the profile "
+                "and repeat the command; jobs that it accepted stay queued."
+            ) from None
+        for index, slurm_job in zip(array.jobs, sent, strict=True):
+            sweep.entries[index].slurm_id = slurm_job.job_id
+            if self.jobs[index].kind == "backbone":
+                self.backbone_ids[self.jobs[index].backbone] = slurm_job.job_id
+        sweep.save()
+        self._pin_dependencies(array)
+
+    def _pin_dependencies(self, array: JobArray) -> None:
+        """Makes each element wait for its own backbone's job, in place of `aftercorr`.
+
+        Slurm looks at `aftercorr` only for the next few elements. By a later one's turn it may
+        have forgotten the backbone's job, and then cancels it if any other backbone failed.
+        """
+        for index in array.jobs:
+            if len(array.jobs) > 1 and self._parent(index):
+                with suppress(SlurmError):  # it has started, or this site forbids updates
+                    job_id = self.sweep.entries[index].slurm_id or ""
+                    Slurm.current().set_dependency(job_id, self._dependency(array, [index]))
+
+    def _parent(self, index: int) -> str | None:
+        job = self.jobs[index]
+        return self.backbone_ids.get(job.backbone) if job.kind == "last-layer" else None
+
+    def _dependency(self, array: JobArray, elements: Sequence[int]) -> str:
+        parts = []
+        if parent := self._parent(elements[0]):
+            single = len(elements) == 1
+            parts.append(f"afterok:{parent}" if single else f"aftercorr:{_array_id(parent)}")
+        if array.behind:
+            ids = (self.sweep.entries[other.jobs[0]].slurm_id or "" for other in array.behind)
+            parts.append(f"afterany:{':'.join(map(_array_id, ids))}")
+        return ",".join(parts)
+
+
+def _array_id(job_id: str) -> str:
+    return job_id.partition("_")[0]
+
+
+def _parameters(resources: Resources) -> dict[str, Any]:
+    """For submitit, which quotes every value. Only `setup` is shell."""
+    options = {name: value for name, value in resources.options.items() if value is not False}
+    return resources.model_dump(include={"partition", "account", "qos", "constraint", "gres"}) | {
+        "gpus_per_node": resources.gpus or None,
+        "cpus_per_task": resources.cpus,
+        "ntasks_per_node": 1,
+        "mem": resources.memory,
+        "time": resources.time,
+        "signal_delay_s": resources.signal_seconds,
+        "setup": [f"export OMP_NUM_THREADS={resources.cpus}", *resources.setup],
+        "srun_args": [f"--cpus-per-task={resources.cpus}"],  # Slurm 22.05 does not pass it on
+        "stderr_to_stdout": True,
+        "wckey": None,
+        "additional_parameters": {"kill-on-invalid-dep": "yes", "requeue": True, **options},
+    }
+
+
+@contextmanager
+def _own_environment() -> Iterator[None]:
+    """From inside an allocation, its settings would reach the new jobs and override the profile."""
+    from submitit.helpers import clean_env
+
+    conf = Slurm.current().conf
+    with clean_env():
+        if conf is not None:
+            os.environ["SLURM_CONF"] = conf
+        yield

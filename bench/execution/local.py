@@ -1,0 +1,92 @@
+"""Runs a graph on this machine: in this process, or on a pool of workers."""
+
+import shutil
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from bench.execution.perform import perform
+from bench.execution.pool import Pool
+from bench.jobs.ledger import CANCELLED, Sweep
+from bench.plan.graph import Job
+from bench.store.results import Failure, Store
+from bench.support import interrupt, progress
+
+if TYPE_CHECKING:
+    from bench.plan.workspace import Workspace
+
+
+def run_locally(jobs: Sequence[Job], workspace: "Workspace", device: str, n_workers: int) -> None:
+    store = workspace.store
+    sweep = Sweep.new(store, jobs, on_slurm=False)
+    runs = [run for job in jobs if job.kind != "backbone" for run in job.runs]
+    # A backbone and its last-layer job never run at the same time.
+    n_workers = min(n_workers, sum(job.kind != "backbone" for job in jobs))
+    with interrupt.on_signals(signal.SIGINT, signal.SIGTERM) as signals:
+        try:
+            with sweep.owned(), progress.track("runs", len(runs)) as advance:
+                for run in runs:
+                    store.clear_failure(run)
+                schedule = _Schedule(jobs, sweep, advance)
+                if n_workers > 1:
+                    _run_on_pool(schedule, Pool(store, device, n_workers))
+                else:
+                    for index in schedule.ready():
+                        schedule.end(index, perform(jobs[index], workspace, device))
+        except interrupt.Interrupted:
+            cause = signal.Signals(signals[0]).name if signals else "a request"
+            stop = Failure("cancelled", f"Stopped by {cause}.", None)
+            _record_stop(store, jobs, CANCELLED if sweep.is_cancelled() else stop)
+            raise
+        finally:
+            shutil.rmtree(sweep.folder, ignore_errors=True)
+
+
+class _Schedule:
+    """Hands out jobs in order, each once its backbone is there."""
+
+    def __init__(self, jobs: Sequence[Job], sweep: Sweep, advance: Callable[[int], None]) -> None:
+        self.jobs, self._sweep, self._advance = jobs, sweep, advance
+        untrained = {job.backbone for job in jobs if job.kind == "backbone"}
+        self._blocked = {
+            job.backbone: index
+            for index, job in enumerate(jobs)
+            if job.kind == "last-layer" and job.backbone in untrained
+        }
+        self._stack = sorted(set(range(len(jobs))) - set(self._blocked.values()), reverse=True)
+
+    def ready(self) -> Iterator[int]:
+        while self._stack:
+            index = self._stack.pop()
+            self._sweep.start(index)
+            yield index
+
+    def end(self, index: int, failure: Failure | None) -> None:
+        job = self.jobs[index]
+        self._sweep.end(index, failure)
+        if failure:
+            progress.note(f"Failed: {job}. Other runs go on; `status` shows the error.")
+        if job.kind == "backbone" and not failure:
+            self._stack.append(self._blocked.pop(job.backbone))
+        else:
+            self._advance(len(job.runs))
+
+
+def _run_on_pool(schedule: _Schedule, pool: Pool) -> None:
+    with pool:
+        while True:
+            interrupt.check()
+            while pool.has_room() and (index := next(schedule.ready(), None)) is not None:
+                pool.start(index, schedule.jobs[index])
+            if pool.is_idle():
+                return
+            for index, failure in pool.collect():
+                schedule.end(index, failure)
+
+
+def _record_stop(store: Store, jobs: Sequence[Job], stop: Failure) -> None:
+    with suppress(OSError):
+        for run in (run for job in jobs if job.kind != "backbone" for run in job.runs):
+            if not store.is_finished(run) and not store.failure(run.config, run.seed):
+                store.record_failure(run, stop)

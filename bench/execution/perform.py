@@ -1,0 +1,111 @@
+"""Does one job in this process, and records what fails. The same on a laptop and on a node."""
+
+import traceback
+import uuid
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from bench.errors import BenchError
+from bench.plan.graph import Job, batches
+from bench.store.config import Run
+from bench.store.results import Failure, Store
+from bench.support import interrupt, progress
+from bench.support.files import is_disk_full
+
+if TYPE_CHECKING:
+    from bench.plan.workspace import Workspace
+
+
+def perform(
+    job: Job,
+    workspace: "Workspace",
+    device: str,
+    log: str | None = None,
+    no_backbone: Failure | None = None,
+) -> Failure | None:
+    """The job's last failure, if any. `log` is the file that this process's output goes to.
+
+    `no_backbone` is why a last-layer job may find no features, where that is known.
+    Only a stop and a full disk are raised, since they concern every other job too.
+    """
+    from bench.execution.pipeline import carry_out
+    from bench.training.devices import resolve_device
+
+    store = workspace.store
+
+    def attempt(work: Callable[[], None]) -> Failure | None:
+        interrupt.check()
+        try:
+            work()
+        except Exception as error:
+            if is_disk_full(error):
+                raise
+            interrupt.check()  # the signal may be what broke the work
+            return _explain(error, store, log)
+        return None
+
+    def finish(runs: Sequence[Run]) -> None:
+        with ExitStack() as locks:
+            for run in sorted(runs, key=lambda run: run.config.id):
+                locks.enter_context(store.lock(run))
+            if runs := [run for run in runs if not store.is_finished(run)]:
+                carry_out(runs, workspace, resolve_device(device))
+
+    def fit(runs: Sequence[Run]) -> Failure | None:
+        failure = attempt(lambda: finish(runs))
+        if failure and runs[0].batch:  # one bad trial must not cost the rest
+            return _last([fit([replace(run, batch=None)]) for run in runs])
+        if failure:
+            record_failure(store, runs, failure)
+        return failure
+
+    def prepare() -> None:
+        backbone = workspace.set_up(job.runs[0]).backbone
+        if backbone and job.kind == "backbone":
+            backbone.features(resolve_device(device))
+        elif backbone and not backbone.is_cached():
+            raise BenchError(
+                "The features of its backbone are missing or damaged. Repeat the command to "
+                "make them."
+            )
+
+    runs = [run for run in job.runs if not store.is_finished(run)]
+    if not runs:
+        return None
+    if failure := attempt(prepare):
+        failure = no_backbone or failure
+        record_failure(store, runs, failure)
+        return failure
+    if job.kind == "backbone":
+        return None
+    return _last([fit(batch) for batch in batches(runs, store)])
+
+
+def record_failure(store: Store, runs: Sequence[Run], failure: Failure) -> None:
+    for run in runs:
+        if not store.is_finished(run):
+            store.record_failure(run, failure)
+
+
+def _last(failures: Sequence[Failure | None]) -> Failure | None:
+    return next(filter(None, reversed(failures)), None)
+
+
+def _explain(error: Exception, store: Store, log: str | None) -> Failure:
+    if isinstance(error, BenchError):
+        message, details = str(error), None
+    else:
+        summary = str(error).strip().partition("\n")[0]
+        message = f"Unexpected {type(error).__name__}: {summary}"
+        details = "".join(traceback.format_exception(error))
+    if log is not None:
+        progress.note(details or message)
+    elif details is not None:
+        path = store.root / "_logs" / f"{uuid.uuid4().hex[:12]}.log"
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(details, encoding="utf-8", errors="backslashreplace")
+            log = str(path)
+    return Failure("failed", message, log)

@@ -1,0 +1,145 @@
+"""Scores a fitted method and writes its run folder. Only here do predictions meet test labels."""
+
+import platform
+import sys
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from bench.data.metrics import score
+from bench.errors import BenchError
+from bench.inputs import Inputs
+from bench.method import Fit
+from bench.plan.workspace import Setup
+from bench.predictor import LinearHead
+from bench.store.config import Run
+from bench.store.results import PREDICTIONS
+from bench.store.selection import CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP
+from bench.support import progress
+from bench.support.arrays import Array, IntArray
+from bench.support.files import write_arrays
+from bench.support.version import VERSION
+from bench.task import Task
+from bench.training.devices import describe_device
+from bench.training.network import Network
+from bench.training.stage1 import MODEL_FILE
+from bench.training.tensor_files import write_tensors
+
+_EXAMPLES_AN_END = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    run: Run
+    setup: Setup
+    task: Task
+    fit: Fit
+    seconds: float
+    warnings: list[str]
+
+
+def score_fit(attempt: Attempt, test_inputs: Inputs) -> tuple[IntArray, dict[str, Any]]:
+    """The test predictions, and the scores and flags for result.json."""
+    fit, allocation, data = attempt.fit, attempt.setup.allocation, attempt.setup.allocation.data
+    selected_on = attempt.task.validation if fit.selected_on is None else fit.selected_on
+    val_predictions = fit.val_predictions
+    if val_predictions is None:
+        val_predictions = _predict(attempt, selected_on.inputs)
+    predicted, groups = _predict(attempt, test_inputs), data.test.membership()
+    flags = list(fit.flags)
+    if len(np.unique(predicted)) == 1:
+        flags.append(CONSTANT_PREDICTIONS)
+    if not groups.any(axis=0).all():
+        flags.append(EMPTY_TEST_GROUP)
+    for flag in flags:
+        progress.warn(f"{attempt.run}: {flag}.")
+    return predicted, {
+        "val": asdict(allocation.score_validation(selected_on.rows, val_predictions)),
+        "test": asdict(score(predicted, data.test.y, groups, data.mean_weights)),
+        "flags": flags,
+    }
+
+
+def store_run(attempt: Attempt, predicted: IntArray, scores: dict[str, Any]) -> None:
+    run, fit, store = attempt.run, attempt.fit, attempt.setup.store
+    data, backbone = attempt.setup.allocation.data, attempt.setup.backbone
+    folder, groups = store.folder(run.config, run.seed), data.test.membership()
+    write_arrays(folder / PREDICTIONS, {"test": predicted, "test_y": data.test.y, "test_g": groups})
+    for name, arrays in fit.arrays.items():
+        write_arrays(folder / f"{name}.npz", arrays)
+    _write_weights(attempt, folder)
+    _write_model(fit, folder)
+    result: dict[str, Any] = {
+        **scores,
+        "best_step": fit.best_step,
+        "seconds": {"fit": attempt.seconds},
+        "warnings": attempt.warnings,
+        "details": dict(fit.details),
+        "class_names": data.class_names,
+        "group_names": data.group_names,
+        "train_group_names": data.train_group_names,
+        "mean_weights": None if data.mean_weights is None else data.mean_weights.tolist(),
+        **(backbone.provenance() if backbone else {"backbone": None, "backbone_sha256": None}),
+        "inputs": {"source": run.source, "data_root": run.data_root, "recipe": run.recipe},
+        "device": describe_device(attempt.task.device),
+        "threads": torch.get_num_threads(),
+        "versions": _versions(),
+        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+    }
+    store.finish(run, result)
+
+
+def _predict(attempt: Attempt, inputs: Inputs) -> IntArray:
+    predicted = np.asarray(attempt.fit.predictor.predict(inputs))
+    classes = np.arange(attempt.task.n_classes)
+    if predicted.shape != (len(inputs),) or not np.isin(predicted, classes).all():
+        raise BenchError(
+            f"{attempt.run.config.method}'s predictor must return one class from 0 to "
+            f"{classes[-1]} for each of the {len(inputs)} rows."
+        )
+    return predicted.astype(np.int64)
+
+
+def _write_weights(attempt: Attempt, folder: Path) -> None:
+    """Learned weights, beside the true labels that the method was not shown."""
+    fit, seen, train = attempt.fit, attempt.task.train, attempt.setup.allocation.data.train
+    if fit.weights is None:
+        return
+    rows = seen.rows
+    arrays: dict[str, Array] = {
+        "weights": fit.weights,
+        "rows": rows,
+        "ids": (rows if train.ids is None else train.ids[rows]).astype(str),
+        "y": seen.y,
+        "corrupted": seen.y != train.y[rows],
+    }
+    if train.groups is not None:
+        arrays["groups"] = train.groups[rows]
+        if fit.weights_by_step is not None:
+            arrays["group_weight_by_step"] = fit.weights_by_step @ arrays["groups"]
+    order = np.argsort(-fit.weights, kind="stable")
+    for end, chosen in (
+        ("most", order[:_EXAMPLES_AN_END]),
+        ("least", order[::-1][:_EXAMPLES_AN_END]),
+    ):
+        previews = [train.inputs.preview(row) for row in rows[chosen]]
+        if previews[0] is not None:
+            arrays |= {end: chosen, f"{end}_previews": np.array(previews)}
+    write_arrays(folder / "weights.npz", arrays)
+
+
+def _write_model(fit: Fit, folder: Path) -> None:
+    if isinstance(fit.predictor, LinearHead):
+        write_arrays(folder / "head.npz", vars(fit.predictor))
+    elif isinstance(fit.predictor, Network):
+        write_tensors(folder / MODEL_FILE, fit.predictor.state_dict(), {})
+
+
+def _versions() -> dict[str, str]:
+    used = ("numpy", "torch", "torchvision", "transformers", "sklearn")
+    loaded = {name: str(sys.modules[name].__version__) for name in used if name in sys.modules}
+    return {"bench": VERSION, "python": platform.python_version(), **loaded}

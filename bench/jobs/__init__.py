@@ -1,0 +1,1 @@
+"""What became of the work that commands took on. Imports no torch."""

@@ -1,0 +1,221 @@
+"""Expands a seed × method × dataset grid into runs, and refuses a bad one before any training."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bench import registry
+from bench.dataset import Dataset
+from bench.errors import BenchError, unknown
+from bench.plan.settings import NOTHING_TRAINS, Pairing
+from bench.recipe import Recipe
+from bench.search import draw_trial
+from bench.store.config import Config, Protocol, Request, Run
+from bench.support import progress
+
+if TYPE_CHECKING:
+    from bench.plan.workspace import Workspace
+
+MOST_RUNS = 100_000
+_LARGEST_SEED = 2**32 - 1
+_DRAWS_A_TRIAL = 20  # a small space repeats itself; after this many draws a trial it is spent
+
+# "gsr", "stage1" or "data" -> key -> value
+Settings = Mapping[str, Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Grid:
+    methods: Sequence[str]
+    datasets: Sequence[str]
+    seeds: Sequence[int]
+    settings: Settings = field(default_factory=dict)
+    protocol: Protocol = "shared"
+    search: int | None = None
+    data_root: Path = Path("data")
+    # A winner's batch, as changes to its params: with it, a rerun repeats the same rounding.
+    fitted_with: Sequence[Mapping[str, Any]] = ()
+
+
+@dataclass(frozen=True)
+class Plan:
+    runs: list[Run]
+    requests: list[Request]
+
+
+def parse_seeds(text: str) -> list[int]:
+    """'1-3,7' is 1, 2, 3 and 7."""
+    seeds: dict[int, None] = {}
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*([0-9]{1,18})\s*(?:-\s*([0-9]{1,18})\s*)?", part)
+        if not match or int(match[2] or match[1]) < int(match[1]):
+            raise BenchError(
+                f"Invalid seeds '{text}'. Give numbers and rising ranges, as in 1-5,9."
+            )
+        span = range(int(match[1]), int(match[2] or match[1]) + 1)
+        _check_size(len(seeds) + len(span))
+        if span[-1] > _LARGEST_SEED:
+            raise BenchError(f"Invalid seed {span[-1]}: the largest is {_LARGEST_SEED}.")
+        seeds |= dict.fromkeys(span)
+    return list(seeds)
+
+
+def parse_assignments(assignments: Sequence[str]) -> dict[str, dict[str, Any]]:
+    settings: dict[str, dict[str, Any]] = {}
+    for assignment in assignments:
+        match = re.fullmatch(r"([^.=]+)\.([^=]+)=(.*)", assignment, re.DOTALL)
+        if not match:
+            raise BenchError(
+                f"Invalid setting '{assignment}'. Write METHOD.key=value, stage1.key=value "
+                "or data.key=value, as in --set gsr.steps=50."
+            )
+        settings.setdefault(match[1], {})[match[2]] = match[3]
+    return settings
+
+
+def check_grids(grids: Sequence[Grid]) -> None:
+    """Refuse what needs no data to see, the cheapest first: only methods import torch."""
+    _check_size(sum(map(_size, grids)))
+    keys: set[str] = set()
+    for grid in grids:
+        Recipe.parse(grid.settings.get("stage1", {}), "stage1")
+        keys.update(key for dataset in _datasets(grid) for key in dataset.Params.model_fields)
+    for grid in grids:
+        for key in grid.settings.get("data", {}).keys() - keys:
+            raise unknown("key", f"data.{key}", (f"data.{name}" for name in keys))
+    methods = {name: registry.find_method(name) for grid in grids for name in grid.methods}
+    for grid in grids:
+        _check_sections(grid.settings, list(methods))
+        for name in grid.methods:
+            methods[name].Params.parse(grid.settings.get(name, {}), name)
+
+
+def expand_all(grids: Sequence[Grid], workspace: "Workspace") -> list[Plan]:
+    """A plan for each grid. A setting is unused only if it reaches no run of any of them."""
+    check_grids(grids)
+    plans = []
+    ignored: dict[str, list[str | None]] = {}  # stage1 key -> why each pairing ignores it
+    for grid in grids:
+        runs: list[Run] = []
+        requests = []
+        for pairing in _pairings(grid, workspace):
+            trials, dataset = _trials(pairing, grid.search), pairing.dataset
+            searched = tuple(pairing.space()) if grid.search else ()
+            requests.append(Request(tuple(trials), tuple(grid.seeds), searched))
+            reasons = pairing.ignored_stage1_keys()
+            for key in pairing.stage1_settings:
+                ignored.setdefault(key, []).append(reasons.get(key))
+            own = []
+            for config, recipe in trials.items():
+                place = (dataset.source, str(dataset.root), recipe.model_dump() if recipe else None)
+                batch = _batch(pairing, config, grid.fitted_with)
+                own += [Run(config, seed, *place, batch) for seed in grid.seeds]
+            _check_runs(own, workspace)
+            runs += own
+        plans.append(Plan(list(dict.fromkeys(runs)), requests))
+    _report_ignored(ignored)
+    return plans
+
+
+def _pairings(grid: Grid, workspace: "Workspace") -> Iterator[Pairing]:
+    stage1 = grid.settings.get("stage1", {})
+    for dataset in _datasets(grid):
+        data = workspace.load(dataset)
+        for name in dict.fromkeys(grid.methods):
+            method, settings = registry.find_method(name), grid.settings.get(name, {})
+            yield Pairing(method, dataset, data, grid.protocol, settings, stage1)
+
+
+def _batch(
+    pairing: Pairing, config: Config, changes: Sequence[Mapping[str, Any]]
+) -> list[dict[str, Any]] | None:
+    parse, name = pairing.method.Params.parse, pairing.method.name
+    batch = [parse({**config.params, **each}, name).model_dump(mode="json") for each in changes]
+    return batch if config.params in batch and getattr(pairing.method, "together", 1) > 1 else None
+
+
+def _check_runs(runs: Sequence[Run], workspace: "Workspace") -> None:
+    """Each trial once, and each seed's division of the rows, which can fail for one seed alone."""
+    from bench.plan.checks import check_run
+
+    divisions: set[tuple[int, float | None]] = set()
+    for run in runs:
+        division = (run.seed, run.recipe["heldout"] if run.recipe else None)
+        if run.seed == runs[0].seed:
+            check_run(run, workspace)
+        elif division not in divisions and not workspace.store.is_finished(run):
+            try:
+                check_run(run, workspace)
+            except BenchError as error:
+                raise BenchError(f"{run}: {error}") from None
+        divisions.add(division)
+
+
+def _size(grid: Grid) -> int:
+    return len(grid.methods) * len(grid.datasets) * len(grid.seeds) * (grid.search or 1)
+
+
+def _check_size(n_runs: int) -> None:
+    if n_runs > MOST_RUNS:
+        raise BenchError(
+            f"This grid has at least {n_runs:,} runs, and the limit is {MOST_RUNS:,}. "
+            "Check --seeds and --search, or split the sweep."
+        )
+
+
+def _check_sections(settings: Settings, methods: Sequence[str]) -> None:
+    for section, values in settings.items():
+        if section in ("stage1", "data", *methods):
+            continue
+        if section not in registry.methods():
+            raise unknown("settings prefix", section, ("stage1", "data", *methods))
+        raise BenchError(
+            f"{section}.{next(iter(values), '*')} is unused: {section} is not among the methods. "
+            "Add it to --methods, or drop the setting."
+        )
+
+
+def _datasets(grid: Grid) -> list[Dataset]:
+    """Each dataset gets the `data.*` keys that it has."""
+    classes = {source: registry.find_dataset(source) for source in grid.datasets}
+    settings = grid.settings.get("data", {})
+    return [
+        cls(
+            str(Path(source).expanduser().absolute()) if cls.suffixes else source,
+            grid.data_root.expanduser().absolute(),
+            {key: value for key, value in settings.items() if key in cls.Params.model_fields},
+        )
+        for source, cls in classes.items()
+    ]
+
+
+def _trials(pairing: Pairing, count: int | None) -> dict[Config, Recipe | None]:
+    """The preset, then distinct draws. A larger count only adds trials."""
+    name, space = pairing.method.name, pairing.space() if count else {}
+    wanted = count if count and space else 1
+    trials: dict[Config, Recipe | None] = {}
+    for draw in range(wanted * _DRAWS_A_TRIAL):
+        params = pairing.params(draw_trial(space, draw) if draw else {})
+        recipe = pairing.recipe(params)
+        trials[pairing.config(params, recipe)] = recipe
+        if len(trials) == wanted:
+            break
+    if count and len(trials) < count:
+        progress.warn(f"{name} has only {len(trials)} distinct trial(s) to search, not {count}.")
+    for key, reason in pairing.idle_keys().items():
+        if key in pairing.method_settings:
+            progress.warn(f"{name}.{key} has no effect: {reason}.")
+    for key in sorted(pairing.idle_stage1_keys() & pairing.stage1_settings.keys()):
+        progress.warn(f"stage1.{key} has no effect on {name}: {NOTHING_TRAINS}.")
+    return trials
+
+
+def _report_ignored(ignored: Mapping[str, Sequence[str | None]]) -> None:
+    for key, reasons in ignored.items():
+        text = "; ".join(dict.fromkeys(filter(None, reasons)))
+        if all(reasons):
+            raise BenchError(f"stage1.{key} is unused: {text}. Drop the setting.")
+        if text:
+            progress.warn(f"stage1.{key} does not reach every run: {text}.")

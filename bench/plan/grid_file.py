@@ -1,0 +1,191 @@
+"""Grids in TOML files, and how the command's flags override them."""
+
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+from bench import registry
+from bench.errors import BenchError, unknown
+from bench.plan.grid import Grid, Settings, parse_seeds
+from bench.store.config import Protocol
+from bench.support.files import check_format
+
+_KEYS = ("methods", "datasets", "seeds", "protocol", "search", "data_root", "set", "fitted_with")
+
+
+@dataclass(frozen=True)
+class Layer:
+    """What the flags, a file or one of its [[grid]] tables say; None where they are silent."""
+
+    methods: Sequence[str] | None = None
+    datasets: Sequence[str] | None = None
+    seeds: Sequence[int] | None = None
+    protocol: Protocol | None = None
+    search: int | None = None
+    data_root: Path | None = None
+    settings: Settings = field(default_factory=dict)
+    fitted_with: Sequence[Mapping[str, Any]] | None = None
+
+    def under(self, top: "Layer") -> Self:
+        values = {name: value for name, value in vars(top).items() if value is not None}
+        values["settings"] = {
+            section: {**self.settings.get(section, {}), **top.settings.get(section, {})}
+            for section in {**self.settings, **top.settings}
+        }
+        return replace(self, **values)
+
+
+DEFAULTS = Layer(
+    ("erm", "dfr", "gsr"), ("cmnist-mini",), (1,), "shared", None, Path("data"), {}, ()
+)
+
+
+def resolve_grids(flags: Layer, path: Path | None = None) -> list[Grid]:
+    """Flags replace the file's values, but only narrow a [[grid]]'s own methods and datasets."""
+    shared, parts = (Layer(), [Layer()]) if path is None else _read(path)
+    listed = {name for layer in (shared, *parts) for name in layer.methods or ()}
+    grids = []
+    for part in parts:
+        methods = _narrowed(part.methods, flags.methods)
+        datasets = _narrowed(part.datasets, flags.datasets)
+        if methods == [] or datasets == []:
+            continue
+        layer = DEFAULTS.under(shared).under(part)
+        # The file's settings for a method go with it when --methods leaves it out.
+        dropped = listed - set(methods or layer.methods or ())
+        kept = {name: values for name, values in layer.settings.items() if name not in dropped}
+        layer = replace(layer, settings=kept)
+        layer = layer.under(replace(flags, methods=methods, datasets=datasets))
+        grids.append(Grid(**{key.name: getattr(layer, key.name) for key in fields(layer)}))
+    for key in ("methods", "datasets"):
+        found = {_identity(name) for grid in grids for name in getattr(grid, key)}
+        for name in getattr(flags, key) or ():
+            if _identity(name) not in found:
+                raise BenchError(
+                    f"No [[grid]] of {path} has {name} with the other flags. --{key} chooses "
+                    "among the file's grids: change the flag, or add a grid."
+                )
+    return grids
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A user's TOML file, without its optional format version."""
+    try:
+        content = tomllib.loads(path.expanduser().read_bytes().decode("utf-8-sig"))
+    except FileNotFoundError:
+        raise BenchError(f"There is no file {path}. Check the path.") from None
+    except UnicodeDecodeError:
+        raise BenchError(f"{path} is not UTF-8 text. Save it as UTF-8 TOML.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise BenchError(f"{path} is not valid TOML: {error}. Correct that line.") from None
+    if not content:  # more likely a failed save than a wish for every default
+        raise BenchError(f"{path} sets nothing. Check that it was saved.")
+    check_format(content.pop("format", 1), path)
+    return content
+
+
+def _narrowed(own: Sequence[str] | None, flag: Sequence[str] | None) -> Sequence[str] | None:
+    if own is None or flag is None:
+        return flag
+    return [name for name in own if _identity(name) in map(_identity, flag)]
+
+
+def _identity(name: str) -> str | Path:
+    return Path(name).expanduser().resolve() if _is_file_name(name) else name
+
+
+def _is_file_name(name: str) -> bool:
+    return any(name.lower().endswith(cls.suffixes) for cls in registry.datasets().values())
+
+
+def _read(path: Path) -> tuple[Layer, list[Layer]]:
+    content, base = read_toml(path), path.expanduser().absolute().parent
+    try:
+        tables = content.pop("grid", [{}])
+        if not (tables and _is_tables(tables)):
+            raise BenchError("Start each grid with [[grid]], in double brackets.")
+        shared, parts = _layer(content, base), [_layer(table, base) for table in tables]
+        for number, part in enumerate(parts, 1):
+            methods = DEFAULTS.under(shared).under(part).methods or ()
+            for section in part.settings.keys() - {"stage1", "data", *methods}:
+                raise BenchError(
+                    f"Grid {number} sets {section}.*, and its methods are {', '.join(methods)}. "
+                    "Move or drop the setting."
+                )
+    except BenchError as error:
+        raise BenchError(f"{path}: {error}") from None
+    return shared, parts
+
+
+def _layer(table: Mapping[str, Any], base: Path) -> Layer:
+    for key in table.keys() - set(_KEYS):
+        hint = f" Settings go under [set.{key}]." if isinstance(table[key], dict) else ""
+        raise BenchError(f"{unknown('key', key, _KEYS)}{hint}")
+    protocol, search, root = (table.get(key) for key in ("protocol", "search", "data_root"))
+    _require(protocol in (None, "shared", "published"), "protocol", '"shared" or "published"')
+    _require(search is None or (type(search) is int and search > 0), "search", "a number from 1")
+    _require(root is None or isinstance(root, str), "data_root", "a path in quotes")
+    batch = table.get("fitted_with")
+    _require(batch is None or _is_tables(batch), "fitted_with", "a list of tables")
+    datasets = _names(table, "datasets")
+    return Layer(
+        _names(table, "methods"),
+        datasets and [_from(base, name) if _is_file_name(name) else name for name in datasets],
+        _seeds(table["seeds"]) if "seeds" in table else None,
+        protocol,
+        search,
+        None if root is None else Path(_from(base, root)),
+        _settings(table.get("set", {}), base),
+        batch,
+    )
+
+
+def _is_tables(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(item, dict) for item in value)
+
+
+def _require(holds: bool, key: str, expected: str) -> None:
+    if not holds:
+        raise BenchError(f"`{key}` must be {expected}.")
+
+
+def _names(table: Mapping[str, Any], key: str) -> list[str] | None:
+    if (names := table.get(key)) is None:
+        return None
+    if isinstance(names, str):
+        names = [name.strip() for name in names.split(",")]
+    valid = isinstance(names, list) and all(isinstance(name, str) and name for name in names)
+    _require(valid and len(names) > 0, key, "a list of names in quotes")
+    return names
+
+
+def _seeds(value: Any) -> list[int]:
+    return parse_seeds(",".join(map(str, value)) if isinstance(value, list) else str(value))
+
+
+def _settings(table: Any, base: Path) -> Settings:
+    expected = "a table of settings, as in [set] and then gsr.steps = 50"
+    _require(isinstance(table, dict), "set", expected)
+    settings: dict[str, dict[str, Any]] = {}
+    for name, value in table.items():
+        section, dot, key = name.partition(".")  # a quoted "gsr.steps" is one TOML key
+        values = {key: value} if dot else value
+        _require(isinstance(values, dict), "set", expected)
+        settings.setdefault(section, {}).update(values)
+    stage1 = settings.get("stage1", {})
+    for key, value in stage1.items():
+        if isinstance(value, str) and _names_a_file(key, value, base):
+            stage1[key] = _from(base, value)
+    return settings
+
+
+def _names_a_file(key: str, value: str, base: Path) -> bool:
+    if key == "model":
+        return value.startswith(".") or (base / value / "config.json").is_file()
+    return key in ("checkpoint", "weights") and value not in ("", "none", "pretrained", "random")
+
+
+def _from(base: Path, path: str) -> str:
+    return str(base / Path(path).expanduser())

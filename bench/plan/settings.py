@@ -1,0 +1,116 @@
+"""Resolves one method's settings on one dataset: defaults, presets, then the user's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bench.data import Data
+from bench.dataset import Dataset
+from bench.method import LastLayerMethod, Method, NetworkMethod, Presets
+from bench.params import Params
+from bench.recipe import Recipe
+from bench.search import Space
+from bench.store.config import Config, Protocol
+
+NOTHING_TRAINS = "stage1.checkpoint replaces training"
+_INPUT_KEYS = {"augment", "image_size", "max_length"}
+
+
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    """A method on a loaded dataset, with the user's `METHOD.*` and `stage1.*` values."""
+
+    method: type[Method]
+    dataset: Dataset
+    data: Data
+    protocol: Protocol
+    method_settings: Mapping[str, Any]
+    stage1_settings: Mapping[str, Any]
+
+    def params(self, drawn: Mapping[str, Any]) -> Params:
+        values = self._preset(self.method.presets)
+        if self.protocol == "published":
+            values |= self._preset(self.method.published.params)
+        return self.method.Params.parse(
+            {**values, **drawn, **self.method_settings}, self.method.name
+        )
+
+    def space(self) -> Space:
+        """The parameters that a search draws: those the user left open and that have an effect."""
+        preset = self.params({})
+        fixed = {*self.method_settings, *self.idle_keys()}
+        if issubclass(self.method, NetworkMethod):  # its unset values follow the user's stage 1
+            fixed |= {key for key in self.stage1_settings if getattr(preset, key, 0) is None}
+        space = self._preset(self.method.spaces)
+        # None lets a dataset switch off a key of a wider space.
+        return {key: spread for key, spread in space.items() if spread and key not in fixed}
+
+    def idle_keys(self) -> Mapping[str, str]:
+        """The method's parameters that other settings leave without effect, with the reasons."""
+        preset = self.params({})
+        if issubclass(self.method, NetworkMethod) and self.idle_stage1_keys():
+            return dict.fromkeys(self.method.Params.model_fields, NOTHING_TRAINS)
+        return self.method(preset).idle_keys()
+
+    def idle_stage1_keys(self) -> set[str]:
+        recipe = self.recipe(self.params({}))
+        return set() if recipe is None else recipe.idle_keys()
+
+    def recipe(self, params: Params) -> Recipe | None:
+        method = self.method(params)
+        frozen = isinstance(method, LastLayerMethod) and not method.needs_stage1
+        if frozen and self.data.kind == "features":
+            return None
+        recipe = method.recipe(self._stage1())
+        changes: dict[str, Any] = {key: str(path) for key, path in recipe.local_files().items()}
+        if isinstance(method, NetworkMethod) and not self.dataset.params.label_noise:
+            changes["heldout"] = 0  # it trains on every row, so the share must not split its runs
+        return recipe.updated(**changes)
+
+    def config(self, params: Params, recipe: Recipe | None) -> Config:
+        return Config(
+            dataset=self.dataset.label,
+            fingerprint=self.data.fingerprint,
+            data=self.dataset.params.model_dump(mode="json"),
+            protocol=self.protocol,
+            method=self.method.name,
+            method_version=self.method.version,
+            params=params.model_dump(mode="json"),
+            stage1=None if recipe is None else recipe.identity(),
+            budget=vars(self.method.budget),
+            method_title=self.method.title or self.method.name,
+            dataset_title=self.dataset.title or self.dataset.label,
+        )
+
+    def ignored_stage1_keys(self) -> dict[str, str]:
+        """The user's `stage1.*` keys that do not reach this pairing, each with the reason."""
+        if not self.stage1_settings:
+            return {}
+        recipe, name = self.recipe(self.params({})), self.method.name
+        if recipe is None:
+            reason = f"{name} trains no network on {self.dataset.label}"
+            return dict.fromkeys(self.stage1_settings, reason)
+        asked = self._stage1()
+        asked = asked.updated(**{key: str(path) for key, path in asked.local_files().items()})
+        ignored = {}
+        for key in self.stage1_settings:
+            if key in _INPUT_KEYS - self.data.train.inputs.recipe_keys():
+                ignored[key] = f"it does not apply to {self.dataset.label}"
+            elif key == "momentum" and recipe.optimizer != "sgd":
+                ignored[key] = f"{name} trains with {recipe.optimizer} on {self.dataset.label}"
+            elif getattr(recipe, key) != getattr(asked, key):
+                own = key in self.method.Params.model_fields
+                ignored[key] = f"{name} has its own, {name}.{key}" if own else f"{name} ignores it"
+        return ignored
+
+    def _stage1(self) -> Recipe:
+        values = self.dataset.recipe(self.data).model_dump()
+        if self.protocol == "published":
+            values |= self._preset(self.method.published.stage1)
+        return Recipe.parse({**values, **self.stage1_settings}, "stage1")
+
+    def _preset(self, presets: Presets) -> dict[str, Any]:
+        values: dict[str, Any] = {}
+        for name in ("*", self.data.kind, self.dataset.preset or self.dataset.name):
+            values |= presets.get(name, {})
+        return values

@@ -1,0 +1,85 @@
+"""Writes the settings that a search chose as a config file that reruns them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from bench import registry
+from bench.method import NetworkMethod
+from bench.plan.grid import Grid, Plan
+from bench.recipe import Recipe
+from bench.store.config import Request, Run, format_seeds
+from bench.store.results import Store
+from bench.store.selection import winner
+from bench.support.arrays import digest
+from bench.support.files import FORMAT, atomic
+
+_HEADER = "# Chosen on validation data. Rerun with: python -m bench run --config THIS_FILE\n"
+
+
+def export_winners(store: Store, grids: Sequence[Grid], plans: Sequence[Plan]) -> Path | None:
+    """The file, if any search has a winner. A repeated command rewrites the same one."""
+    tables, searches = [], []
+    for grid, plan in zip(grids, plans, strict=True):
+        runs = {run.config: run for run in plan.runs}
+        for request in plan.requests if grid.search else ():
+            searches.append(request.to_json())
+            if config := winner(store, request):
+                tables += _tables(store, grid, request, runs[config])
+    if not tables:
+        return None
+    path = store.root / "_winners" / f"{digest(searches)[:8]}.toml"
+    with atomic(path) as temporary:
+        text = tomli_w.dumps({"format": FORMAT, "grid": tables})
+        temporary.write_text(_HEADER + text, encoding="utf-8")
+    return path
+
+
+def _tables(store: Store, grid: Grid, request: Request, run: Run) -> list[dict[str, Any]]:
+    """One, unless the winner's seeds were fitted in different batches."""
+    batches = {seed: store.batch(run.config, seed) or [] for seed in request.seeds}
+    tables = []
+    for batch in {digest(batch): batch for batch in batches.values()}.values():
+        seeds = format_seeds(seed for seed in batches if batches[seed] == batch)
+        tables.append(_table(grid, run, seeds))
+        if batch:
+            keys = [key for key in batch[0] if any(each[key] != batch[0][key] for each in batch)]
+            tables[-1]["fitted_with"] = [_toml({key: each[key] for key in keys}) for each in batch]
+    return tables
+
+
+def _toml(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: "none" if value is None else value for key, value in values.items()}
+
+
+def _table(grid: Grid, run: Run, seeds: str) -> dict[str, Any]:
+    config, given = run.config, grid.settings
+    cls = registry.find_method(config.method)
+    idle = set(cls(cls.Params.parse(config.params, cls.name)).idle_keys())
+    idle -= set(given.get(cls.name, {}))
+    settings = {
+        cls.name: {key: value for key, value in config.params.items() if key not in idle},
+        "stage1": _stage1(grid, run, overrides=issubclass(cls, NetworkMethod)),
+        "data": {key: config.data[key] for key in given.get("data", {}) if key in config.data},
+    }
+    return {
+        "methods": [config.method],
+        "datasets": [run.source],
+        "seeds": seeds,
+        "protocol": config.protocol,
+        "data_root": run.data_root,
+        "set": {section: _toml(values) for section, values in settings.items() if values},
+    }
+
+
+def _stage1(grid: Grid, run: Run, overrides: bool) -> dict[str, Any]:
+    """The user's `stage1.*` values, less those that a whole-network method's own replace."""
+    if run.recipe is None:
+        return {}
+    given = grid.settings.get("stage1", {})
+    recipe = Recipe.parse(given, "stage1")
+    values = recipe.model_dump() | {key: str(path) for key, path in recipe.local_files().items()}
+    own = run.config.params if overrides else {}
+    return {key: values[key] for key in given if own.get(key) is None}

@@ -1,0 +1,71 @@
+"""Turns a run's plain data back into objects: its method, its recipe and its seed's rows."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from bench import registry
+from bench.data import Data
+from bench.dataset import Dataset
+from bench.errors import BenchError
+from bench.method import LastLayerMethod, Method
+from bench.protocol import Allocation
+from bench.recipe import Recipe
+from bench.store.config import Run
+from bench.store.results import Store
+from bench.support.arrays import digest
+from bench.training.stage1 import Backbone
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    run: Run
+    store: Store
+    dataset: Dataset
+    allocation: Allocation
+    method: Method
+    recipe: Recipe | None  # None where nothing trains a network
+
+    @property
+    def backbone(self) -> Backbone | None:
+        """The stage 1 that a last-layer run waits for."""
+        if self.recipe is None or not isinstance(self.method, LastLayerMethod):
+            return None
+        return Backbone(self.allocation, self.recipe, self.store.cache)
+
+
+class Workspace:
+    """A store, and the last dataset loaded for it: runs come dataset by dataset."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.checked_backbones: set[str] = set()
+        self._loaded: dict[str, Data] = {}
+
+    def load(self, dataset: Dataset) -> Data:
+        conditions = set(Dataset.Params.model_fields)
+        own = dataset.params.model_dump(mode="json", exclude=conditions)
+        key = digest(dataset.source, str(dataset.root), own)
+        if key not in self._loaded:
+            self._loaded.clear()
+            self._loaded[key] = dataset.load()
+        return self._loaded[key]
+
+    def set_up(self, run: Run) -> Setup:
+        config = run.config
+        dataset = registry.find_dataset(run.source)(run.source, Path(run.data_root), config.data)
+        data = self.load(dataset)
+        recipe = None if run.recipe is None else Recipe(**run.recipe)
+        identity = recipe and recipe.identity()
+        if data.fingerprint != config.fingerprint or identity != config.stage1:
+            raise BenchError(
+                f"The data or weights of {config.dataset} changed after this run was planned. "
+                "Repeat the command to plan it again."
+            )
+        cls = registry.find_method(config.method)
+        if cls.version != config.method_version:
+            raise BenchError(f"{cls.name} changed after this run was planned. Repeat the command.")
+        fixed = config.protocol == "published" and cls.published.fixed_splits
+        heldout = 0 if recipe is None else recipe.heldout
+        allocation = Allocation(data, run.seed, heldout, fixed, dataset.params, cls.budget)
+        method = cls(cls.Params.parse(config.params, cls.name))
+        return Setup(run, self.store, dataset, allocation, method, recipe)

@@ -1,0 +1,77 @@
+"""The numbers behind a table, unrounded and as fractions: a record for each cell."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from bench.report import published
+from bench.report.entries import Entry, Stat
+from bench.report.layout import Layout
+from bench.report.notes import column_notes
+from bench.report.published import Figure
+from bench.report.tables.results_table import average, can_average
+from bench.report.wording import problems, search_note
+
+Record = dict[str, Any]
+_METRICS = ("worst_group", "mean", "plain_mean")
+
+
+def result_records(layout: Layout, groups: bool, figures: Sequence[Figure]) -> list[Record]:
+    records, notes = [], column_notes(layout)
+    for row in layout.rows:
+        mean = average(row, layout.columns) if can_average(layout.columns) else None
+        for column, entry in row.entries.items():
+            labels = {"row": row.label, "column": column.label, "row_average": mean}
+            records.append(entry_record(entry, notes[column], groups) | labels)
+    for figure in figures:
+        record = {
+            "source": f"published: {published.SOURCE}",
+            "dataset": figure.dataset,
+            "method": figure.method,
+            "train_groups": figure.budget[0],
+            "val_groups": figure.budget[1],
+        }
+        for metric in _METRICS:
+            record |= _numbers(metric, figure.scores.get(metric))
+        records.append(record | {"notes": figure.note})
+    return records
+
+
+def entry_record(entry: Entry, notes: Sequence[str], groups: bool = False) -> Record:
+    """`notes` are those of its column."""
+    config = entry.config
+    record: Record = {
+        "source": "measured",
+        "dataset": config.dataset,
+        "method": config.method,
+        "train_groups": config.budget["train"],
+        "val_groups": config.budget["val"],
+    }
+    for metric in _METRICS:
+        record |= _numbers(metric, entry.stat(metric))
+    record |= _numbers("val_worst_group", entry.stat("worst_group", "val"))
+    if groups:
+        for index, name in enumerate(entry.fact("group_names") or ()):
+            record |= _numbers(f"group {index} ({name})", entry.stat(index))
+    return record | {
+        "n_seeds": len(entry.results),
+        "seeds": list(entry.results),
+        "worst_group_by_seed": entry.values("worst_group"),
+        "missing": list(entry.missing),
+        "failed": list(entry.failures),
+        "flags": list(entry.flags),
+        "complete": entry.complete,
+        "trials": entry.trials,
+        "searched": list(entry.request.searched) if entry.trials > 1 else [],
+        "notes": " ".join(filter(None, [search_note(entry), *problems(entry), *notes])),
+        "warnings": entry.warnings,
+        "protocol": config.protocol,
+        "fingerprint": config.fingerprint,
+        "config": config.id,
+        "data": config.data,
+        "params": config.params,
+        "stage1": config.stage1,
+    }
+
+
+def _numbers(name: str, stat: Stat | None) -> Record:
+    return {name: stat and stat.mean, f"{name}_std": stat and stat.std}

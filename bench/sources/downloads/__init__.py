@@ -1,0 +1,1 @@
+"""Fetches and unpacks the benchmarks' files."""

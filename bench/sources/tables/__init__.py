@@ -1,0 +1,1 @@
+"""Users' tables: from a file's cells to a dataset."""

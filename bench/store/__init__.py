@@ -1,0 +1,1 @@
+"""What is on disk under --out. Imports no torch."""

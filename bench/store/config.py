@@ -1,0 +1,112 @@
+"""What identifies a run. Plain data, without torch."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, Literal, Self
+
+from bench.support.arrays import settings_digest
+
+Protocol = Literal["shared", "published"]
+
+
+@dataclass(frozen=True, eq=False)
+class Config:
+    """Everything that shapes a run but its seed. Only runs of one Config are ever averaged."""
+
+    dataset: str
+    fingerprint: str
+    data: dict[str, Any]
+    protocol: Protocol
+    method: str
+    method_version: int
+    params: dict[str, Any]
+    stage1: dict[str, Any] | None  # None where nothing trains a network
+    # For display, so that reports need no registry.
+    budget: dict[str, Any] = field(compare=False)
+    method_title: str = field(compare=False)
+    dataset_title: str = field(compare=False)
+
+    @cached_property
+    def id(self) -> str:
+        return settings_digest(
+            {part.name: getattr(self, part.name) for part in fields(self) if part.compare}
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Config) and self.id == other.id
+
+    def __hash__(self) -> int:
+        return hash(self.id)
+
+    def to_json(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)}
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> Self:
+        """From `to_json`, or from a whole result.json."""
+        return cls(**{part.name: content[part.name] for part in fields(cls)})
+
+
+def run_name(config: Config, seed: int) -> str:
+    """Unique in a store, and the name of the run's folder."""
+    return f"{config.id}-seed{seed}"
+
+
+@dataclass(frozen=True)
+class Run:
+    """A Config with a seed, and where its inputs lie: all that a worker needs."""
+
+    config: Config
+    seed: int
+    source: str = field(compare=False)  # a dataset's name, or an absolute path
+    data_root: str = field(compare=False)
+    recipe: dict[str, Any] | None = field(compare=False)  # `config.stage1`, with its paths
+    # The params of all that are fitted at once, this run's among them. They shape its rounding.
+    batch: list[dict[str, Any]] | None = field(default=None, compare=False)
+
+    @property
+    def name(self) -> str:
+        return run_name(self.config, self.seed)
+
+    def __str__(self) -> str:
+        return f"{self.config.method} on {self.config.dataset}, seed {self.seed}"
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"config": self.config.to_json()}
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> Self:
+        return cls(**{**content, "config": Config.from_json(content["config"])})
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a command asked of one method on one dataset, so tables can tell what is missing."""
+
+    trials: tuple[Config, ...]  # one, or a search's in order; the first has the preset's values
+    seeds: tuple[int, ...]
+    searched: tuple[str, ...] = ()  # the parameters drawn
+    by_run: bool = field(default=False, compare=False)  # `run` asked, so no study may hide it
+
+    def to_json(self) -> dict[str, Any]:
+        trials = [config.to_json() for config in self.trials]
+        content = {"trials": trials, "seeds": self.seeds, "searched": self.searched}
+        return content | {"by_run": True} if self.by_run else content
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> Self:
+        trials = tuple(map(Config.from_json, content["trials"]))
+        by_run = content.get("by_run", False)
+        return cls(trials, tuple(content["seeds"]), tuple(content["searched"]), by_run)
+
+
+def format_seeds(seeds: Iterable[int]) -> str:
+    """1, 2, 3 and 7 are '1-3,7'."""
+    spans: list[list[int]] = []
+    for seed in sorted(set(seeds)):
+        if spans and spans[-1][1] == seed - 1:
+            spans[-1][1] = seed
+        else:
+            spans.append([seed, seed])
+    return ",".join(str(low) if low == high else f"{low}-{high}" for low, high in spans)

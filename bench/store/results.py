@@ -1,0 +1,143 @@
+"""The result store: a folder a run under --out. Imports no torch."""
+
+import re
+import shutil
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from bench.store.config import Config, Request, Run, run_name
+from bench.support import progress
+from bench.support.arrays import digest
+from bench.support.cache import Cache
+from bench.support.files import DamagedFile, read_json, write_json
+from bench.support.locks import locked
+
+RESULT = "result.json"
+PREDICTIONS = "predictions.npz"
+_FAILURE = "failure.json"
+_BATCH = "batch.json"
+
+Record = TypeVar("Record")
+
+
+@dataclass(frozen=True)
+class Result:
+    folder: Path
+    config: Config
+    seed: int
+    content: dict[str, Any]  # all of result.json
+
+    def has_predictions(self) -> bool:
+        return zipfile.is_zipfile(self.folder / PREDICTIONS)  # reads only its end
+
+
+@dataclass(frozen=True)
+class Failure:
+    state: Literal["failed", "cancelled"]
+    error: str
+    log: str | None
+
+
+@dataclass(frozen=True)
+class Store:
+    root: Path
+
+    @property
+    def cache(self) -> Cache:
+        return Cache(self.root / "_cache")
+
+    def folder(self, config: Config, seed: int) -> Path:
+        return self.root / _slug(config.dataset) / _slug(config.method) / run_name(config, seed)
+
+    def scratch(self, run: Run) -> Path:
+        """Where an unfinished run keeps its checkpoints."""
+        return self.folder(run.config, run.seed) / "resume"
+
+    def lock(self, run: Run) -> AbstractContextManager[None]:
+        return locked(self.cache.root / "locks" / f"run-{run.config.id}-{run.seed}", str(run))
+
+    def result(self, config: Config, seed: int) -> Result | None:
+        return _read(self.folder(config, seed) / RESULT, _result)
+
+    def is_finished(self, run: Run) -> bool:
+        return self.has_finished(run.config, run.seed)
+
+    def has_finished(self, config: Config, seed: int) -> bool:
+        result = self.result(config, seed)
+        return result is not None and result.has_predictions()
+
+    def results(self) -> Iterator[Result]:
+        for path in sorted(self.root.glob(f"[!_]*/*/*/{RESULT}"), key=str):
+            if (result := _read(path, _result)) is not None:
+                yield result
+
+    def finish(self, run: Run, content: dict[str, Any]) -> None:
+        """Call last: result.json is what makes a run finished."""
+        folder = self.folder(run.config, run.seed)
+        write_json(folder / RESULT, {**run.config.to_json(), "seed": run.seed, **content})
+        self.clear_failure(run)
+        shutil.rmtree(self.scratch(run), ignore_errors=True)
+        for abandoned in folder.glob(".*.tmp"):
+            abandoned.unlink(missing_ok=True)
+
+    def record_failure(self, run: Run, failure: Failure) -> None:
+        self.write_failure(run.config, run.seed, failure)
+
+    def write_failure(self, config: Config, seed: int, failure: Failure) -> None:
+        write_json(self.folder(config, seed) / _FAILURE, vars(failure))
+
+    def clear_failure(self, run: Run) -> None:
+        (self.folder(run.config, run.seed) / _FAILURE).unlink(missing_ok=True)
+
+    def failure(self, config: Config, seed: int) -> Failure | None:
+        return _read(
+            self.folder(config, seed) / _FAILURE,
+            lambda _, content: Failure(content["state"], content["error"], content["log"]),
+        )
+
+    def record_batch(self, run: Run) -> None:
+        path = self.folder(run.config, run.seed) / _BATCH
+        if run.batch:
+            write_json(path, {"params": run.batch})
+        else:
+            path.unlink(missing_ok=True)
+
+    def batch(self, config: Config, seed: int) -> list[dict[str, Any]] | None:
+        """The `Run.batch` that this run was last started with."""
+        return _read(self.folder(config, seed) / _BATCH, lambda _, content: content["params"])
+
+    def record_request(self, request: Request) -> None:
+        content = request.to_json()
+        write_json(self.root / "_requests" / f"{digest(content)}.json", content)
+
+    def requests(self) -> Iterator[Request]:
+        for path in sorted(self.root.glob("_requests/*.json")):
+            if request := _read(path, lambda _, content: Request.from_json(content)):
+                yield request
+
+
+def _result(path: Path, content: dict[str, Any]) -> Result:
+    return Result(path.parent, Config.from_json(content), content["seed"], content)
+
+
+def _read(path: Path, parse: Callable[[Path, dict[str, Any]], Record]) -> Record | None:
+    try:
+        return parse(path, read_json(path))
+    except FileNotFoundError:
+        return None
+    except DamagedFile as error:
+        progress.warn(f"{error} It is ignored; repeating its command writes it again.")
+    except KeyError as error:
+        progress.warn(
+            f"{path} lacks {error}. It is ignored; repeating its command writes it again."
+        )
+    return None
+
+
+def _slug(name: str) -> str:
+    """A safe folder name. Names that start with _ are the store's own."""
+    return re.sub(r"[^A-Za-z0-9._-]+", "-", name).lstrip("._-")[:80] or "unnamed"

@@ -1,0 +1,71 @@
+"""Chooses a search's winner, on validation data alone."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+from bench.store.config import Config, Request
+from bench.store.results import Result, Store
+
+Lookup = Callable[[Config, int], Result | None]
+
+# Scoring raises these from the test split, so they must not choose anything.
+CONSTANT_PREDICTIONS = "every prediction is the same class"
+EMPTY_TEST_GROUP = "a group has no test rows"
+
+
+@dataclass(frozen=True)
+class Choice:
+    config: Config
+    seeds: tuple[int, ...]  # the seeds that every candidate was compared on
+    unfinished: int  # trials that lack one of the seeds asked for
+    passed_over: int  # flagged trials that scored higher
+
+
+def winner(store: Store, request: Request) -> Config | None:
+    """The best of the trials that finished every seed, or None if none did."""
+    choice = choose(request, store.result)
+    return choice.config if choice and choice.unfinished < len(request.trials) else None
+
+
+def rule(config: Config) -> str:
+    """The validation score that the method's label budget lets it choose by."""
+    return "plain_mean" if config.budget["val"] == "none" else "worst_group"
+
+
+def choose(request: Request, lookup: Lookup) -> Choice | None:
+    """The highest mean over seeds wins, and the earlier trial on a tie.
+
+    Candidates are compared on the same seeds: all of them or, until a trial has all, those of
+    the trial that has most. A flagged trial wins only if every candidate is flagged.
+    """
+    finished = {
+        config: {seed: result for seed in request.seeds if (result := lookup(config, seed))}
+        for config in request.trials
+    }
+    seeds = max(finished.values(), key=len).keys()
+    if not seeds:
+        return None
+    candidates = {
+        config: list(results.values())
+        for config, results in finished.items()
+        if results.keys() == seeds
+    }
+    scores = {
+        # Rounded, so that equal counts of correct rows tie whatever their order.
+        config: round(fmean(result.content["val"][rule(config)] for result in results), 12)
+        for config, results in candidates.items()
+    }
+    sound = [config for config, results in candidates.items() if not _degenerate(results)]
+    best = max(sound or candidates, key=scores.__getitem__)
+    return Choice(
+        best,
+        tuple(sorted(seeds)),
+        unfinished=sum(len(results) < len(request.seeds) for results in finished.values()),
+        passed_over=sum(score > scores[best] for score in scores.values()),
+    )
+
+
+def _degenerate(results: Sequence[Result]) -> bool:
+    flags = {flag for result in results for flag in result.content["flags"]}
+    return bool(flags - {CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP})

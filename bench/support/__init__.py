@@ -1,0 +1,1 @@
+"""Files, locks, signals and progress. Nothing here knows about machine learning."""

@@ -1,1 +1,0 @@
-"""From a grid of runs to stored results."""

@@ -1,0 +1,1 @@
+"""The networks that `stage1.model` can name, and their weights."""

@@ -1,0 +1,141 @@
+"""Builds the network that a recipe names."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import adaptive_avg_pool2d
+
+from bench.data.text import TokenInputs
+from bench.errors import BenchError
+from bench.inputs import ArrayInputs, Inputs
+from bench.recipe import SMALL_MODELS, Recipe
+from bench.support.arrays import derive_seed
+from bench.training.devices import seeded
+from bench.training.models.weight_files import load_exactly, read_state_dict
+from bench.training.network import Network
+from bench.training.tensor_files import prefixed
+
+_MLP_WIDTH = 128
+
+
+def build_network(recipe: Recipe, inputs: Inputs, n_outputs: int, seed: int) -> Network:
+    """On the CPU: `recipe.checkpoint`, or initial weights that depend on the seed alone.
+
+    `inputs` are the training rows, whose scale a model of features adopts.
+    """
+    checkpoint = recipe.local_files().get("checkpoint")
+    start = recipe if checkpoint is None else recipe.updated(weights="random")
+    with seeded(derive_seed(seed, "initial weights")):
+        featurizer, width = _featurizer(start, inputs)
+        network = Network(featurizer, width, n_outputs, recipe)
+    if recipe.model == "linear":
+        # The fit is convex, and on a small table too short to forget a random start.
+        for parameter in network.classifier.parameters():
+            nn.init.zeros_(parameter)
+    if checkpoint is not None:
+        _load_checkpoint(network, checkpoint)
+    return network
+
+
+def check_backbone(recipe: Recipe, inputs: Inputs, n_outputs: int) -> None:
+    """Raise now whatever would stop this network from being built or reading these inputs."""
+    sample = inputs.take(np.arange(1))
+    network = build_network(recipe, sample, n_outputs, seed=0)
+    try:
+        network.predict(sample)
+    except (RuntimeError, AssertionError, ValueError, IndexError, TypeError) as error:
+        raise BenchError(
+            f"stage1.model={recipe.model} cannot read these inputs ({str(error)[:200]}). "
+            "Choose another model, or change stage1.image_size or stage1.max_length."
+        ) from None
+
+
+def _featurizer(recipe: Recipe, inputs: Inputs) -> tuple[nn.Module, int]:
+    if recipe.model in SMALL_MODELS:
+        if "weights" in recipe.local_files():
+            raise BenchError(f"{recipe.model} takes no stage1.weights; use stage1.checkpoint.")
+        return _small_featurizer(recipe.model, inputs)
+    if inputs.kind == "text":
+        from bench.training.models.text_models import TextFeaturizer
+
+        encoder = TextFeaturizer(recipe)
+        encoder.check(recipe, pretokenised=isinstance(inputs, TokenInputs))
+        return encoder, encoder.width
+    if isinstance(inputs, ArrayInputs):
+        raise _unsuitable(recipe.model, inputs)
+    from bench.training.models.torchvision_models import ImageFeaturizer
+
+    body = ImageFeaturizer(recipe)
+    return body, body.width
+
+
+def _small_featurizer(model: str, inputs: Inputs) -> tuple[nn.Module, int]:
+    if model == "tiny-cnn" and inputs.kind == "image":
+        channels = inputs.array.shape[1] if isinstance(inputs, ArrayInputs) else 3
+        return TinyCNN(channels), TinyCNN.width
+    if model == "tiny-cnn" or not isinstance(inputs, ArrayInputs):
+        raise _unsuitable(model, inputs)
+    scaler = Standardise(inputs)
+    width = len(scaler.mean)
+    if model == "linear":
+        return scaler, width
+    return nn.Sequential(scaler, nn.Linear(width, _MLP_WIDTH), nn.ReLU()), _MLP_WIDTH
+
+
+def _unsuitable(model: str, inputs: Inputs) -> BenchError:
+    suitable = {
+        "features": "linear or mlp",
+        "image": "tiny-cnn, or for image files a torchvision model",
+        "text": "a transformers encoder",
+    }
+    return BenchError(f"stage1.model={model} cannot read this data. Use {suitable[inputs.kind]}.")
+
+
+def _load_checkpoint(network: Network, path: Path) -> None:
+    state = read_state_dict(path)
+    ours = any(name.startswith("featurizer.model.") for name in state)
+    split_state = getattr(network.featurizer, "split_state", None)
+    if split_state is not None and not ours:
+        body, head = split_state(state)
+        state = prefixed("featurizer.model.", body) | prefixed("classifier.", head)
+    load_exactly(network, state, path, network.recipe.model)
+
+
+class TinyCNN(nn.Module):
+    """Two convolutions; with the head, three layers and 4,554 parameters on coloured digits."""
+
+    width = 24 * 4 * 4
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(
+            nn.Conv2d(channels, 16, 3, stride=2, padding=1),
+            nn.ReLU(),
+            nn.Conv2d(16, 24, 3, stride=2, padding=1),
+            nn.ReLU(),
+        )
+
+    def forward(self, images: Tensor) -> Tensor:
+        maps = self.layers(images)
+        if maps.shape[2:] != (4, 4):
+            maps = adaptive_avg_pool2d(maps, 4)
+        return maps.flatten(1)
+
+
+class Standardise(nn.Module):
+    """Fixed scaling, so that one learning rate suits features in any unit."""
+
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, inputs: ArrayInputs) -> None:
+        super().__init__()
+        x = inputs.array.reshape(len(inputs), -1)
+        deviation = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0, dtype=np.float64), 1)
+        self.register_buffer("mean", torch.from_numpy(x.mean(axis=0, dtype=np.float64)).float())
+        self.register_buffer("deviation", torch.from_numpy(deviation).float())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x.flatten(1) - self.mean) / self.deviation

@@ -1,0 +1,7 @@
+import re
+from pathlib import Path
+
+
+def toml_example(page):
+    text = (Path(__file__).resolve().parents[1] / "docs" / page).read_text()
+    return re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1]
