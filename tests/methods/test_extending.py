@@ -2,46 +2,25 @@
 
 import pkgutil
 import re
-import sys
-import tomllib
 
 import pytest
 
 from bench import registry
 from tests.conftest import ROOT
+from tests.plugin import blocks, install_example, installed
 
 PAGE = (ROOT / "docs" / "extending.md").read_text()
 
 
-def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
-
-
-def forget_plugins():
-    registry.methods.cache_clear()
-    registry.datasets.cache_clear()
-    sys.modules.pop("my_robustness", None)
-
-
 @pytest.fixture
-def entry_points(tmp_path, monkeypatch):
-    """Lays the example out as pip would, and returns its file of entry points."""
-    metadata = tmp_path / "site" / "my_robustness-0.1.dist-info"
-    metadata.mkdir(parents=True)
-    (metadata.parent / "my_robustness.py").write_text("\n\n".join(blocks("python")))
-    (metadata / "METADATA").write_text("Metadata-Version: 2.1\nName: my-robustness\nVersion: 0.1\n")
-    lines = []
-    for group, entries in tomllib.loads(blocks("toml")[0])["project"]["entry-points"].items():
-        lines += [f"[{group}]", *(f"{name} = {target}" for name, target in entries.items())]
-    (metadata / "entry_points.txt").write_text("\n".join(lines) + "\n")
-    monkeypatch.syspath_prepend(metadata.parent)
-    forget_plugins()
-    yield metadata / "entry_points.txt"
-    forget_plugins()
+def entry_points(tmp_path):
+    path = install_example(PAGE, tmp_path / "site")
+    with installed(tmp_path / "site"):
+        yield path
 
 
 def test_the_example_runs_and_helps(bench, entry_points):
-    (command,) = blocks("sh")
+    (command,) = blocks(PAGE, "sh")
     assert "nearest-mean" in bench(*command.split()[3:]).stdout
     scores = {}
     for result in bench.results():
