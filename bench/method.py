@@ -59,6 +59,7 @@ class Fit:
 class Method(ABC):
     name: ClassVar[str]
     title: ClassVar[str] = ""  # in tables; default the name
+    note: ClassVar[str] = ""  # a footnote to its figures in tables
     budget: ClassVar[Budget]
     Params: ClassVar[type[settings.Params]] = settings.Params
     presets: ClassVar[Presets] = {}
@@ -85,6 +86,7 @@ class LastLayerMethod(Method):
     """Works on the frozen features of the seed's shared backbone."""
 
     uses_heldout: ClassVar[bool] = True  # False if it never reads `task.train`
+    needs_heldout: ClassVar[bool] = True  # False if it reads `task.train` but can do without
     needs_stage1: ClassVar[bool] = False  # if so, a linear stage 1 is trained on feature files
     together: ClassVar[int] = 1  # how many configurations `fit_together` should get at once
 

@@ -107,7 +107,7 @@ def _predict(attempt: Attempt, inputs: Inputs) -> IntArray:
 def _write_weights(attempt: Attempt, folder: Path) -> None:
     """Learned weights, beside the true labels that the method was not shown."""
     fit, seen, train = attempt.fit, attempt.task.train, attempt.setup.allocation.data.train
-    if fit.weights is None:
+    if fit.weights is None or not len(seen):
         return
     rows = seen.rows
     arrays: dict[str, Array] = {

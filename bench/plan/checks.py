@@ -28,7 +28,7 @@ def check_run(run: Run, workspace: Workspace) -> None:
         )
     if recipe is None:
         return
-    if isinstance(method, LastLayerMethod) and method.uses_heldout:
+    if isinstance(method, LastLayerMethod) and method.uses_heldout and method.needs_heldout:
         name = f"The held-out set (stage1.heldout={recipe.heldout:g})"
         check_two_classes(name, allocation.train.y[allocation.heldout])
     backbone = digest(data.fingerprint, recipe.model_dump(include=_BACKBONE_KEYS))
@@ -42,7 +42,7 @@ def warn_about(setup: Setup) -> list[str]:
     data = setup.allocation.data
     warnings = setup.dataset.differences(data) + data.leaks() + setup.allocation.check()
     warnings += sparse_groups("test", data.test.membership(), data.group_names)
-    if setup.recipe and getattr(setup.method, "uses_heldout", False):
+    if setup.recipe and setup.recipe.heldout and getattr(setup.method, "uses_heldout", False):
         warnings += _heldout_warnings(setup, setup.recipe)
     for warning in warnings:
         progress.warn(f"{setup.run.config.dataset}: {warning}")

@@ -80,6 +80,7 @@ class Pairing:
             budget=vars(self.method.budget),
             method_title=self.method.title or self.method.name,
             dataset_title=self.dataset.title or self.dataset.label,
+            method_note=self.method.note,
         )
 
     def ignored_stage1_keys(self) -> dict[str, str]:

@@ -15,7 +15,7 @@ PLAIN_CONDITIONS = {"data.label_noise": 0, "data.shared_target": False, "data.gr
 # The paper's order. Other names follow by the alphabet.
 _METHODS = (
     *("group-dro", "rwg", "subg", "jtt", "cnc", "ssa", "maple", "dfr", "gsr-hf", "gsr"),
-    *("gsr-f-eh", "gsr-f-ah", "gsr-f-hf", "erm"),
+    *("gsr-f-eh", "gsr-f-ah", "gsr-f-hf", "balanced-head", "cmr", "erm"),
 )
 _VAL_BUDGETS = ("select", "fit", "none")
 

@@ -26,6 +26,7 @@ class Config:
     budget: dict[str, Any] = field(compare=False)
     method_title: str = field(compare=False)
     dataset_title: str = field(compare=False)
+    method_note: str = field(default="", compare=False)
 
     @cached_property
     def id(self) -> str:
@@ -40,11 +41,15 @@ class Config:
         return hash(self.id)
 
     def to_json(self) -> dict[str, Any]:
-        return {part.name: getattr(self, part.name) for part in fields(self)}
+        content = {part.name: getattr(self, part.name) for part in fields(self)}
+        if not self.method_note:  # A request's file is named by its content, which must not move.
+            del content["method_note"]
+        return content
 
     @classmethod
     def from_json(cls, content: Mapping[str, Any]) -> Self:
         """From `to_json`, or from a whole result.json."""
+        content = {"method_note": "", **content}
         return cls(**{part.name: content[part.name] for part in fields(cls)})
 
 

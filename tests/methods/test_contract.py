@@ -69,8 +69,9 @@ def test_groups_that_may_only_select_do_nothing_when_there_is_no_choice(bench, t
 @every_method
 def test_the_val_score_leaves_out_rows_that_were_fitted_on(bench, tmp_path, name):
     fits_on_target = registry.find_method(name).budget.val == "fit" or name == "self"
+    out_of_fold = name in ("cmr", "balanced-head")  # test_cmr.py shows that they are
     result = run_quickly(bench, feature_file(tmp_path / "f.npz", rows=60), name)
-    assert sum(result["val"]["sizes"]) == (30 if fits_on_target else 60)
+    assert sum(result["val"]["sizes"]) == (30 if fits_on_target and not out_of_fold else 60)
 
 
 @every_method

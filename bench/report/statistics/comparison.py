@@ -186,7 +186,9 @@ def comparison_records(comparisons: Sequence[Comparison], level: float) -> list[
 
 
 def _caveats(entry: Entry) -> list[str]:
-    return [note for note in (search_note(entry), *problems(entry)) if note]
+    return [
+        note for note in (entry.config.method_note, search_note(entry), *problems(entry)) if note
+    ]
 
 
 def _pair_caveats(pair: Pair) -> list[str]:

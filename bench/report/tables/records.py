@@ -62,7 +62,9 @@ def entry_record(entry: Entry, notes: Sequence[str], groups: bool = False) -> Re
         "complete": entry.complete,
         "trials": entry.trials,
         "searched": list(entry.request.searched) if entry.trials > 1 else [],
-        "notes": " ".join(filter(None, [search_note(entry), *problems(entry), *notes])),
+        "notes": " ".join(
+            filter(None, [config.method_note, search_note(entry), *problems(entry), *notes])
+        ),
         "warnings": entry.warnings,
         "protocol": config.protocol,
         "fingerprint": config.fingerprint,

@@ -99,7 +99,8 @@ def caveats(entry: Entry, usual: tuple[int, ...]) -> list[str]:
     """The footnotes of an entry's cell."""
     unusual = entry.results and tuple(entry.results) != usual
     seeds = f"From {counted_seeds(entry.results)}." if unusual else None
-    return [note for note in (seeds, search_note(entry), *problems(entry)) if note]
+    notes = entry.config.method_note, seeds, search_note(entry), *problems(entry)
+    return [note for note in notes if note]
 
 
 def can_average(columns: Sequence[Column]) -> bool:

@@ -1,0 +1,52 @@
+"""The plain baseline: one group-balanced ℓ2 head on validation, its penalty by cross-validation."""
+
+import torch
+from pydantic import Field
+
+from bench.engine.crossfit import FoldHeads
+from bench.method import Budget, Fit, LastLayerMethod
+from bench.params import Params
+from bench.task import FeatureTask
+
+from ._cross_fitting import (
+    EXACT,
+    FOLDS,
+    PENALTIES,
+    SPACES,
+    best_penalty,
+    outside_folds,
+    pooled,
+    row_weights,
+)
+
+
+class BalancedHeadParams(Params):
+    penalty: float | None = Field(None, gt=0, description="λ; default the best out of fold")
+
+
+class BalancedHead(LastLayerMethod):
+    name = "balanced-head"
+    title = "Balanced head"
+    budget = Budget(train=False, val="fit")
+    Params = BalancedHeadParams
+    spaces = SPACES
+    uses_heldout = False
+
+    def fit(self, task: FeatureTask) -> Fit:
+        penalties = PENALTIES if self.params.penalty is None else (self.params.penalty,)
+        with pooled(task, task.train.take(task.train.rows[:0])) as pool:
+            # One more head than folds: the last leaves out no row, and is the one returned.
+            heads = FoldHeads(pool.x, pool.y, pool.n_classes, pool.folds, FOLDS + 1)
+            members = torch.cat([outside_folds(pool.members, pool.folds), pool.members[None]])
+            weights = row_weights(members, torch.ones_like(pool.members[0]))
+            scored = pool.members[:, : pool.n_scored]
+
+            def trial(penalty: float) -> tuple[float, None]:
+                heads.fit(weights, penalty, EXACT)
+                correct = (heads.out_of_fold().argmax(1) == pool.y).float()
+                return float((correct @ scored / scored.sum(0)).min()), None
+
+            penalty, _ = best_penalty(heads, trial, penalties)
+            return pool.as_fit(
+                heads.heads[-1], heads.out_of_fold(), heads.converged, details={"penalty": penalty}
+            )
