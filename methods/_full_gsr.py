@@ -1,7 +1,6 @@
 """GSR with the whole network retrained at every step (Qiao et al., ICLR 2025, appendix)."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -43,7 +42,7 @@ class FullGSRParams(TrainingParams):
 
 
 class FullGSR(NetworkMethod):
-    """The variants differ only in what stands for the inverse Hessian."""
+    """The variants differ only in what stands for the inverse Hessian: by default, nothing."""
 
     budget = Budget(train=False, val="fit")
     Params = FullGSRParams
@@ -52,13 +51,13 @@ class FullGSR(NetworkMethod):
     )
     own_sampler = True
 
-    @abstractmethod
     def solve(self, v: Tensor, network: Network, outer: "Influence", step: int) -> Tensor:
         """H⁻¹v, where H is the Hessian of the weighted training loss."""
+        return v
 
-    @abstractmethod
     def solver_passes(self, n_rows: int) -> float:
         """What `solve` costs, in forward passes of one row."""
+        return 0
 
     def check(self, recipe: Recipe, data: Outline) -> None:
         sample, n_rows = data.sample, data.n_train

@@ -9,13 +9,7 @@ from bench.search import LogUniform
 def training(
     lr: float, weight_decay: float, batch_size: int, epochs: int, **more: Any
 ) -> dict[str, Any]:
-    return {
-        "lr": lr,
-        "weight_decay": weight_decay,
-        "batch_size": batch_size,
-        "epochs": epochs,
-        **more,
-    }
+    return dict(lr=lr, weight_decay=weight_decay, batch_size=batch_size, epochs=epochs, **more)
 
 
 def merged(*tables: Presets) -> Presets:

@@ -2,12 +2,9 @@
 
 from typing import ClassVar
 
-from torch import Tensor
-
 from bench.method import Presets
-from bench.training.network import Network
 
-from ._full_gsr import FullGSR, Influence
+from ._full_gsr import FullGSR
 
 
 class HessianFreeFullGSR(FullGSR):
@@ -17,9 +14,3 @@ class HessianFreeFullGSR(FullGSR):
         "cmnist-mini": {"steps": 8, "weight_decay": 0.0074, "weight_lr": 0.79, "tau": 0.92},
         "cmnist-s": {"steps": 8},
     }
-
-    def solve(self, v: Tensor, network: Network, outer: Influence, step: int) -> Tensor:
-        return v
-
-    def solver_passes(self, n_rows: int) -> float:
-        return 0

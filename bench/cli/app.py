@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
@@ -40,8 +39,6 @@ def build_app(names: Sequence[str] = _COMMANDS) -> typer.Typer:
         """
 
     for name in names:
-        if not find_spec(f"bench.cli.{name}"):
-            continue
         module = import_module(f"bench.cli.{name}")
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name)

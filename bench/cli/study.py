@@ -76,13 +76,13 @@ def study(
     from bench.plan.workspace import Workspace
 
     store = Store(out.expanduser().absolute())
-    plan = plan_study(chosen, values, grid, Workspace(store))
+    grids, every = plan_study(chosen, values, grid, Workspace(store))
     if not dry_run:
         # First, so that an interrupted study's runs stay out of the main table too.
-        for series in plan.series:
+        for series in every:
             record_series(store, series)
     outcome = execute(
-        plan.grids,
+        grids,
         out=out,
         device=device,
         jobs=jobs,
@@ -95,7 +95,7 @@ def study(
         from bench.report.figures.gallery import study_drawings
         from bench.report.study_results import study_results
 
-        found = list(study_results(store, plan.series))
+        found = list(study_results(store, every))
         records = [record for each in found for record in each.records()]
         print(render(form, [each.table() for each in found], records))
         for drawing in study_drawings(found):

@@ -5,7 +5,7 @@ import socket
 import threading
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -56,15 +56,11 @@ class Sweep:
     @classmethod
     def new(cls, store: Store, jobs: Sequence["Job"], on_slurm: bool) -> Self:
         name = f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{uuid.uuid4().hex[:4]}"
-        trainers = {job.backbone: i for i, job in enumerate(jobs) if job.kind == "backbone"}
-        entries = []
-        for job in jobs:
-            entry = Entry(job.kind, [], job.backbone)
+        trainers = {j.backbone: f"{name}/{i}" for i, j in enumerate(jobs) if j.kind == "backbone"}
+        entries = [Entry(job.kind, [], job.backbone) for job in jobs]
+        for job, entry in zip(jobs, entries, strict=True):
             if job.kind != "backbone":
-                entry.runs = [run.name for run in job.runs]
-                if job.backbone in trainers:
-                    entry.after = f"{name}/{trainers[job.backbone]}"
-            entries.append(entry)
+                entry.runs, entry.after = [run.name for run in job.runs], trainers.get(job.backbone)
         conf = Slurm.current().conf if on_slurm else None
         owner = f"process {os.getpid()} on {socket.gethostname()}"
         return cls(_root(store) / name, entries, owner, on_slurm, conf)
@@ -155,11 +151,9 @@ def load_sweeps(folders: Sequence[Path]) -> list[Sweep]:
     return sweeps
 
 
-@contextmanager
-def submitting(store: Store) -> Iterator[None]:
+def submitting(store: Store) -> AbstractContextManager[None]:
     """One command at a time looks at the queue and adds to it."""
-    with locked(_root(store) / "submitting", "a submission to Slurm"):
-        yield
+    return locked(_root(store) / "submitting", "a submission to Slurm")
 
 
 def _root(store: Store) -> Path:

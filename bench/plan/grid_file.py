@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -37,9 +37,7 @@ class Layer:
         return replace(self, **values)
 
 
-DEFAULTS = Layer(
-    ("erm", "dfr", "gsr"), ("cmnist-mini",), (1,), "shared", None, Path("data"), {}, ()
-)
+DEFAULTS = Layer(("erm", "dfr", "gsr"), ("cmnist-mini",), (1,))  # Grid has the other defaults
 
 
 def resolve_grids(flags: Layer, path: Path | None = None) -> list[Grid]:
@@ -58,7 +56,7 @@ def resolve_grids(flags: Layer, path: Path | None = None) -> list[Grid]:
         kept = {name: values for name, values in layer.settings.items() if name not in dropped}
         layer = replace(layer, settings=kept)
         layer = layer.under(replace(flags, methods=methods, datasets=datasets))
-        grids.append(Grid(**{key.name: getattr(layer, key.name) for key in fields(layer)}))
+        grids.append(Grid(**{k: value for k, value in vars(layer).items() if value is not None}))
     for key in ("methods", "datasets"):
         found = {_identity(name) for grid in grids for name in getattr(grid, key)}
         for name in getattr(flags, key) or ():

@@ -1,7 +1,7 @@
 """Turns a study into ordinary grids: one for each dataset and level."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from bench import registry
@@ -17,12 +17,6 @@ if TYPE_CHECKING:
     from bench.plan.workspace import Workspace
 
 
-@dataclass(frozen=True)
-class StudyPlan:
-    grids: list[Grid]
-    series: list[Series]
-
-
 def parse_levels(study: Study, words: Sequence[str]) -> list[Level]:
     section, key = study.key.split(".")
     params = Recipe if section == "stage1" else DataParams
@@ -33,16 +27,15 @@ def parse_levels(study: Study, words: Sequence[str]) -> list[Level]:
 
 def plan_study(
     study: Study, levels: Sequence[Level], grid: Grid, workspace: "Workspace"
-) -> StudyPlan:
+) -> tuple[list[Grid], list[Series]]:
     """A method that the setting cannot reach runs once, without it."""
     section, key = study.key.split(".")
     if key in grid.settings.get(section, {}):
         raise BenchError(f"This study varies {study.key}. Give its values with --levels instead.")
     by_dataset = [replace(grid, datasets=[source]) for source in dict.fromkeys(grid.datasets)]
     grids: list[Grid] = []
-    grid_levels: list[Level] = []
     series: list[Series] = []
-    owners: list[list[Series]] = []  # for each grid, the series of its methods
+    places: list[tuple[Level, list[Series]]] = []  # each grid's level, and its methods' series
     for plain, plan in zip(by_dataset, expand_all(by_dataset, workspace), strict=True):
         own = [Series(study.name, r, {}, _untouched(study, r.trials[0])) for r in plan.requests]
         series += own
@@ -52,18 +45,17 @@ def plan_study(
             for base, untouched in ((varied, False), (plain, True)):
                 if members := [each for each in own if bool(each.untouched) == untouched]:
                     grids.append(replace(base, methods=[m.plain.trials[0].method for m in members]))
-                    grid_levels.append(level)
-                    owners.append(members)
+                    places.append((level, members))
     if all(each.untouched for each in series):
         reasons = {f"{each.plain.trials[0].method}, as {each.untouched}": 0 for each in series}
         raise BenchError(
             f"{study.key} reaches none of these runs: not {'; nor '.join(reasons)}. "
             "Choose other --methods or --datasets."
         )
-    for level, members, plan in zip(grid_levels, owners, expand_all(grids, workspace), strict=True):
+    for (level, members), plan in zip(places, expand_all(grids, workspace), strict=True):
         for each, request in zip(members, plan.requests, strict=True):
             each.points[level] = request
-    return StudyPlan(grids, series)
+    return grids, series
 
 
 def _untouched(study: Study, config: Config) -> str:

@@ -94,12 +94,8 @@ def flat_settings(config: Config) -> dict[str, Any]:
 
 def requested(store: Store, requests: Iterable[Request]) -> list[Entry]:
     """An entry for each of these requests, with only the seeds that it names."""
-    return _located(
-        [
-            _entry(store, request, choose(request, store.result), request.seeds, store.result)
-            for request in dict.fromkeys(requests)
-        ]
-    )
+    choices = {request: choose(request, store.result) for request in dict.fromkeys(requests)}
+    return _located([_entry(store, r, choices[r], r.seeds, store.result) for r in choices])
 
 
 def collect(store: Store) -> list[Entry]:
@@ -187,12 +183,7 @@ def _covers(longer: Entry, shorter: Entry) -> bool:
 
 def _located(entries: Sequence[Entry]) -> list[Entry]:
     sources = find_sources(result for entry in entries for result in entry.results.values())
-    return [
-        replace(
-            entry, source=sources.get((entry.config.dataset, entry.config.fingerprint), Source())
-        )
-        for entry in entries
-    ]
+    return [replace(e, source=sources[e.config.dataset, e.config.fingerprint]) for e in entries]
 
 
 def _entry(

@@ -32,12 +32,12 @@ class Source:
 
 
 def find_sources(results: Iterable[Result]) -> dict[tuple[str, str], Source]:
-    """By dataset and fingerprint."""
+    """By dataset and fingerprint; an empty Source for any other."""
     found: dict[str, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
     for result in results:
         if source := result.content.get("inputs", {}).get("source"):
             found[result.config.dataset][result.config.fingerprint].add(source)
-    sources = {}
+    sources: dict[tuple[str, str], Source] = defaultdict(Source)
     for dataset, contents in found.items():
         paths = {key: {Path(os.path.normpath(p)) for p in own} for key, own in contents.items()}
         everywhere = set().union(*paths.values())

@@ -9,7 +9,7 @@ from bench.report.layout import Column, Row, arrange
 from bench.report.notes import stage1_notes, warning_notes
 from bench.report.statistics import comparison
 from bench.report.tables.records import entry_record
-from bench.report.tables.results_table import caveats, spread_note, usual_seeds
+from bench.report.tables.results_table import footnotes, spread_note, usual_seeds
 from bench.report.tables.table import ABSENT, Cell, Heading, Table
 from bench.store.results import Store
 from bench.store.study_log import STUDIES, Level, Series, Study, level_order
@@ -89,7 +89,7 @@ class StudyResults:
             marks = table.mark([curve.flat_note] if curve.flat_note else [])
             rows[curve] = [Cell(curve.row.label, marks=marks)]
             for entry in map(curve.points.get, levels):
-                marks = table.mark(caveats(entry, seeds)) if entry else ()
+                marks = table.mark(footnotes(entry, seeds)) if entry else ()
                 rows[curve] += [
                     Cell.percent(entry.stat("worst_group", split) if entry else None, marks)
                     for split in splits

@@ -43,9 +43,7 @@ def counted_seeds(seeds: Iterable[int]) -> str:
     return f"{count(len(seeds), 'seed')} ({format_seeds(seeds)})"
 
 
-def search_note(entry: Entry) -> str | None:
-    if entry.trials == 1:
-        return None
+def _search_note(entry: Entry) -> str:
     choice, keys = entry.choice, ", ".join(entry.request.searched)
     note = f"Best of {entry.trials} trials over {keys}, by validation {_RULES[rule(entry.config)]}"
     if choice and choice.seeds != tuple(entry.results):
@@ -57,9 +55,12 @@ def search_note(entry: Entry) -> str | None:
     return f"{note}."
 
 
-def problems(entry: Entry) -> list[str]:
-    """A sentence for each thing that is missing, failed or flagged."""
-    notes = [f"Missing: {named_seeds(entry.missing)}."] if entry.missing else []
+def caveats(entry: Entry) -> list[str]:
+    """Its method's note, its search, and each thing that is missing, failed or flagged."""
+    notes = [entry.config.method_note] if entry.config.method_note else []
+    notes += [_search_note(entry)] if entry.trials > 1 else []
+    if entry.missing:
+        notes.append(f"Missing: {named_seeds(entry.missing)}.")
     failed = defaultdict(list)
     for seed, failure in entry.failures.items():
         reason = _brief(failure.error) if failure.state == "failed" else ""

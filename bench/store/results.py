@@ -129,12 +129,9 @@ def _read(path: Path, parse: Callable[[Path, dict[str, Any]], Record]) -> Record
         return parse(path, read_json(path))
     except FileNotFoundError:
         return None
-    except DamagedFile as error:
-        progress.warn(f"{error} It is ignored; repeating its command writes it again.")
-    except KeyError as error:
-        progress.warn(
-            f"{path} lacks {error}. It is ignored; repeating its command writes it again."
-        )
+    except (DamagedFile, KeyError) as error:
+        problem = f"{path} lacks {error}." if isinstance(error, KeyError) else error
+        progress.warn(f"{problem} It is ignored; repeating its command writes it again.")
     return None
 
 

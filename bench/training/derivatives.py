@@ -3,8 +3,7 @@
 All are taken in evaluation mode and without augmentation, so each row's loss is its own.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -28,15 +27,16 @@ def flat_parameters(network: Network) -> Tensor:
 
 
 def set_flat_parameters(network: Network, vector: Tensor) -> None:
+    parts = list(network.parameters())
     with torch.no_grad():
-        for part, values in zip(network.parameters(), _shaped(network, vector), strict=True):
-            part.copy_(values)
+        for part, values in zip(parts, vector.split([part.numel() for part in parts]), strict=True):
+            part.copy_(values.view(part.shape))
 
 
 def loss_gradient(network: Network, split: Split, weights: FloatArray) -> Tensor:
     """The gradient of Σ weights_i ℓ_i."""
     total = torch.zeros_like(flat_parameters(network))
-    for rows, losses in _losses(network, split, _blocks(network, split, np.flatnonzero(weights))):
+    for rows, losses in _losses(network, split, np.flatnonzero(weights)):
         total += _gradient(network, losses @ torch.from_numpy(weights[rows]).to(losses))
     return total
 
@@ -44,7 +44,7 @@ def loss_gradient(network: Network, split: Split, weights: FloatArray) -> Tensor
 def gradient_alignments(network: Network, split: Split, direction: Tensor) -> Tensor:
     """⟨direction, ∇ℓ_i⟩ for every row, without forming any row's gradient."""
     parts = []
-    for _, losses in _losses(network, split, _blocks(network, split, np.arange(len(split)))):
+    for _, losses in _losses(network, split, np.arange(len(split))):
         # The gradient of Σ c_i ℓ_i is linear in c, so its derivative in c_i is ∇ℓ_i.
         coefficients = torch.ones_like(losses, requires_grad=True)
         gradient = _gradient(network, losses @ coefficients, differentiable=True)
@@ -55,7 +55,7 @@ def gradient_alignments(network: Network, split: Split, direction: Tensor) -> Te
 def hessian_product(network: Network, split: Split, weights: FloatArray, vector: Tensor) -> Tensor:
     """The Hessian of Σ weights_i ℓ_i, times the vector."""
     total = torch.zeros_like(vector)
-    for rows, losses in _losses(network, split, _blocks(network, split, np.flatnonzero(weights))):
+    for rows, losses in _losses(network, split, np.flatnonzero(weights)):
         total += _curvature(network, losses @ torch.from_numpy(weights[rows]).to(losses), vector)
     return total
 
@@ -64,32 +64,25 @@ def row_hessians(
     network: Network, split: Split, rows: IntArray
 ) -> Iterator[Callable[[Tensor], Tensor]]:
     """For each row in turn, a function, good for one call, that multiplies by its Hessian."""
-    for _, losses in _losses(network, split, in_batches(rows, 1)):
+    for _, losses in _losses(network, split, rows, block_size=1):
         yield lambda vector, loss=losses[0]: _curvature(network, loss, vector)  # type: ignore[misc]
 
 
-def _blocks(network: Network, split: Split, rows: IntArray) -> list[IntArray]:
+def _losses(
+    network: Network, split: Split, chosen: IntArray, block_size: int | None = None
+) -> Iterator[tuple[IntArray, Tensor]]:
     small = isinstance(split.inputs, ArrayInputs) and network.recipe.model in SMALL_MODELS
     # A second derivative takes about twice the memory of a training step.
-    return in_batches(rows, _SMALL_MODEL_BATCH if small else max(1, network.recipe.batch_size // 2))
-
-
-def _losses(
-    network: Network, split: Split, blocks: Sequence[IntArray]
-) -> Iterator[tuple[IntArray, Tensor]]:
+    fitting = _SMALL_MODEL_BATCH if small else max(1, network.recipe.batch_size // 2)
+    blocks = in_batches(chosen, block_size or fitting)
     network.eval()
     batches = load_batches(split.inputs, blocks, network.recipe, network.device)
     for rows, batch in zip(blocks, batches, strict=True):
-        with _twice_differentiable():
+        with sdpa_kernel(SDPBackend.MATH):  # the fused attention kernels have no second derivative
             logits = network(batch)
         y = torch.from_numpy(split.y[rows]).to(network.device)
         yield rows, cross_entropy(logits, y, reduction="none")
         interrupt.check()
-
-
-def _twice_differentiable() -> AbstractContextManager[None]:
-    """The fused attention kernels have no second derivative."""
-    return sdpa_kernel(SDPBackend.MATH)
 
 
 def _gradient(network: Network, value: Tensor, differentiable: bool = False) -> Tensor:
@@ -101,9 +94,3 @@ def _gradient(network: Network, value: Tensor, differentiable: bool = False) -> 
 
 def _curvature(network: Network, loss: Tensor, vector: Tensor) -> Tensor:
     return _gradient(network, _gradient(network, loss, differentiable=True) @ vector)
-
-
-def _shaped(network: Network, vector: Tensor) -> list[Tensor]:
-    parts = list(network.parameters())
-    pieces = vector.split([part.numel() for part in parts])
-    return [piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True)]

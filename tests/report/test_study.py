@@ -80,8 +80,8 @@ def test_shared_target_shows_val_beside_test(bench, data):
 )
 def test_a_method_out_of_the_settings_reach_runs_once(tmp_path, name, untouched):
     study, grid = STUDIES[name], Grid(["erm", "dfr", "gsr"], ["cmnist-mini"], [1])
-    plan = plan_study(study, study.levels, grid, Workspace(Store(tmp_path)))
-    for series in plan.series:
+    _, every = plan_study(study, study.levels, grid, Workspace(Store(tmp_path)))
+    for series in every:
         is_untouched = series.plain.trials[0].method == untouched
         assert bool(series.untouched) == is_untouched
         assert len(set(series.points.values())) == (1 if is_untouched else len(study.levels))
@@ -107,8 +107,9 @@ def test_bad_studies_and_dry_runs_leave_nothing(bench, data):
 
 def test_sharing_target_reaches_only_networks_that_fit_on_validation(bench, data, tmp_path):
     grid = Grid(["group-dro", "jtt", "ssa", "maple", "self"], [str(data[1])], [1])
-    plan = plan_study(STUDIES["shared-target"], [False, True], grid, Workspace(Store(tmp_path)))
-    untouched = [each.plain.trials[0].method for each in plan.series if each.untouched]
+    study = STUDIES["shared-target"]
+    _, every = plan_study(study, [False, True], grid, Workspace(Store(tmp_path)))
+    untouched = [each.plain.trials[0].method for each in every if each.untouched]
     assert untouched == ["group-dro", "jtt"]
     for shared in ("false", "true"):
         settings = ("group-dro.epochs=3", f"data.shared_target={shared}")

@@ -33,7 +33,7 @@ def submit_runs(runs: Sequence[Run], workspace: "Workspace", profile: Profile, d
     store = workspace.store
     with submitting(store):
         survey = Survey(store)
-        states = survey.of_runs(runs)
+        todo = [run for run in runs if survey.state(run.config, run.seed).name != "done"]
         try:
             # Without an answer, there is no telling what is queued already.
             survey.jobs.require_answer(Slurm.current())
@@ -43,9 +43,6 @@ def submit_runs(runs: Sequence[Run], workspace: "Workspace", profile: Profile, d
                 f"{error} Nothing was submitted. Check that `sinfo` works here; for the test "
                 "cluster, export the SLURM_CONF that it printed."
             ) from None
-        todo = [
-            run for run, status in zip(runs, states, strict=True) if status.state.name != "done"
-        ]
         jobs = unqueued_jobs(todo, survey, workspace)
         count = sum(len(job.runs) for job in jobs if job.kind != "backbone")
         if count < len(todo):

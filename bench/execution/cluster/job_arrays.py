@@ -2,9 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
-
-Item = TypeVar("Item")
 
 
 @dataclass(eq=False)
@@ -14,7 +11,7 @@ class JobArray:
     behind: list["JobArray"] = field(default_factory=list)  # must end before this one starts
 
 
-def split_evenly(items: Sequence[Item], limit: int) -> list[list[Item]]:
+def split_evenly(items: Sequence[int], limit: int) -> list[list[int]]:
     """As few pieces as the limit allows, in order, and of nearly one size."""
     count = -(-len(items) // limit)
     ends = [len(items) * piece // max(count, 1) for piece in range(count + 1)]

@@ -25,15 +25,8 @@ _LINE_CHARACTERS = 52
 _MOST_LEGEND_COLUMNS = 4
 _MARKERS = "osD^vPX<>*hp"
 _DASHES = ("-", "--", "-.", ":")
-_COLOURS = (
-    "#0b5ea8",
-    "#c44e00",
-    "#007a59",
-    "#222222",
-    "#9c3f86",
-    "#8a6a00",
-    "#2788b5",
-)  # dark, for print
+# Dark, for print.
+_COLOURS = ("#0b5ea8", "#c44e00", "#007a59", "#222222", "#9c3f86", "#8a6a00", "#2788b5")
 _STYLE: dict[Any, Any] = {
     **sns.axes_style("ticks"),
     "font.sans-serif": ["DejaVu Sans"],

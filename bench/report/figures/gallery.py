@@ -69,7 +69,6 @@ def _scores(
         draw = partial(score_plots.draw_tradeoff, entries=entries)
         yield Drawing(_name("worst-mean", column), column.label, caption, draw)
     if "val-test" in kinds:
-        shown = {label: list(entry.results.values()) for label, entry in entries.items()}
         losers = [
             result
             for entry in entries.values()
@@ -77,7 +76,7 @@ def _scores(
             for seed in entry.request.seeds
             if config != entry.config and (result := store.result(config, seed))
         ]
-        draw = partial(score_plots.draw_val_against_test, shown=shown, losers=losers)
+        draw = partial(score_plots.draw_val_against_test, shown=entries, losers=losers)
         caption = f"Validation against test accuracy. {_DIAGONAL}"
         yield Drawing(_name("val-test", column), column.label, caption, draw)
 
@@ -91,25 +90,22 @@ def _weights(column: Column, row: Row, entry: Entry, kinds: Collection[str]) -> 
     title = f"{score_plots.marked(row.label, [entry])} on {column.label}"
     most = weight_plots.MOST_GROUPS
     cut = f" Only the {most} groups with the most weight are shown." * (len(names) > most)
-
-    def has(array: str) -> bool:
-        return all(array in run for run in runs)
-
-    if "weight-steps" in kinds and has("group_weight_by_step"):
+    arrays = set(runs[0]).intersection(*runs)
+    if "weight-steps" in kinds and "group_weight_by_step" in arrays:
         caption = f"Summed weight by group: the mean and range over {seeds}.{cut}"
         draw = partial(weight_plots.draw_steps, runs=runs, names=names)
         yield Drawing(_name("weight-steps", column, row), title, caption, draw)
-    if "weights" in kinds and has("groups"):
+    if "weights" in kinds and "groups" in arrays:
         caption = f"The chosen model's weights by group, pooled over {seeds}. {_BOXES}.{cut}"
         draw = partial(weight_plots.draw_distribution, runs=runs, names=names)
         yield Drawing(_name("weights", column, row), title, caption, draw)
     if "noisy-weights" in kinds and any(run["corrupted"].any() for run in runs):
-        grouped = runs if has("groups") else list(map(weight_plots.as_one_group, runs))
+        grouped = runs if "groups" in arrays else list(map(weight_plots.as_one_group, runs))
         caption = f"Clean against corrupted rows by true group, pooled over {seeds}. {_BOXES}.{cut}"
-        shown = names if has("groups") else ["all"]
+        shown = names if "groups" in arrays else ["all"]
         draw = partial(weight_plots.draw_distribution, runs=grouped, names=shown, by_noise=True)
         yield Drawing(_name("noisy-weights", column, row), title, caption, draw)
-    if "examples" in kinds and has("most_previews"):
+    if "examples" in kinds and "most_previews" in arrays:
         caption = f"The most and least weighted rows of seed {min(by_seed)}; 1× is uniform."
         classes = entry.fact("class_names")
         draw = partial(

@@ -1,6 +1,6 @@
 """Pictures of accuracy: by method, val against test, and along a study's levels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -33,12 +33,12 @@ def draw_tradeoff(figure: Figure, entries: Mapping[str, Entry]) -> None:
 
 
 def draw_val_against_test(
-    figure: Figure, shown: Mapping[str, Sequence[Result]], losers: Sequence[Result] = ()
+    figure: Figure, shown: Mapping[str, Entry], losers: Sequence[Result] = ()
 ) -> None:
     """`losers` are the runs of trials that lost a search."""
     axes, handles, labels = figure.subplots(), [], list(shown)
-    for index, results in enumerate(shown.values()):
-        handles += axes.plot(*_val_and_test(results), **point_style(index))
+    for index, entry in enumerate(shown.values()):
+        handles += axes.plot(*_val_and_test(entry.results.values()), **point_style(index))
     if losers:
         handles += axes.plot(*_val_and_test(losers), ".", color="0.7", markersize=2, zorder=1)
         labels.append("other trials")
@@ -51,9 +51,7 @@ def draw_study(figure: Figure, results: StudyResults) -> None:
     study, levels = results.study, results.levels
     if results.shows_val:
         shown = {
-            marked(f"{curve.row.label}, {study.level_name(level)}", [entry]): [
-                *entry.results.values()
-            ]
+            marked(f"{curve.row.label}, {study.level_name(level)}", [entry]): entry
             for curve in results.curves
             for level, entry in curve.points.items()
         }
@@ -91,7 +89,7 @@ def _percent(entry: Entry, metric: str) -> tuple[float, float]:
     return 100 * stat.mean, 100 * (stat.std or 0)
 
 
-def _val_and_test(results: Sequence[Result]) -> list[list[float]]:
+def _val_and_test(results: Collection[Result]) -> list[list[float]]:
     return [[100 * r.content[split]["worst_group"] for r in results] for split in ("val", "test")]
 
 

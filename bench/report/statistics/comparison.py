@@ -15,7 +15,7 @@ from bench.report.layout import Column, Layout, Row
 from bench.report.notes import column_warnings, stage1_notes
 from bench.report.statistics.interval import Difference, worst_group_difference
 from bench.report.tables.table import Cell, Heading, Table
-from bench.report.wording import count, named_seeds, problems, search_note
+from bench.report.wording import caveats, count, named_seeds
 from bench.store.results import PREDICTIONS, Result
 from bench.support import progress
 from bench.support.arrays import Array, BoolArray
@@ -46,23 +46,22 @@ class Pair:
 
 
 @dataclass(frozen=True)
-class Comparison:
-    pair: Pair
+class Comparison(Pair):
     difference: Difference
 
     @property
     def means(self) -> list[float]:
         """Over the seeds that both have."""
         return [
-            fmean(entry.results[seed].content["test"]["worst_group"] for seed in self.pair.seeds)
-            for entry in self.pair.entries
+            fmean(entry.results[seed].content["test"]["worst_group"] for seed in self.seeds)
+            for entry in self.entries
         ]
 
     @property
     def higher(self) -> Row | None:
         if self.difference.low > 0:
-            return self.pair.first
-        return self.pair.second if self.difference.high < 0 else None
+            return self.first
+        return self.second if self.difference.high < 0 else None
 
 
 def find_pairs(layout: Layout, first: str | None, second: str | None) -> list[Pair]:
@@ -88,7 +87,8 @@ def compare_pairs(pairs: Sequence[Pair], level: float) -> list[Comparison]:
             f"That makes {len(pairs):,} pairs, and the limit is {MOST_PAIRS:,}. Name two methods, "
             "or narrow the runs with --datasets or --where."
         )
-    return list(map(Comparison, pairs, differences([pair.entries for pair in pairs], level)))
+    found = zip(pairs, differences([pair.entries for pair in pairs], level), strict=True)
+    return [Comparison(**vars(pair), difference=difference) for pair, difference in found]
 
 
 def shared_seeds(first: Entry, second: Entry) -> list[int]:
@@ -131,17 +131,16 @@ def comparison_table(layout: Layout, comparisons: Sequence[Comparison], level: f
         Heading("Higher", numeric=False),
     ]
     sections: dict[Column, list[list[Cell]]] = {}
-    for comparison in comparisons:
-        pair, higher = comparison.pair, comparison.higher
-        names = [Cell(row.label, marks=table.mark(_caveats(entry))) for row, entry in pair.held]
+    for pair in comparisons:
+        names = [Cell(row.label, marks=table.mark(caveats(entry))) for row, entry in pair.held]
         sections.setdefault(pair.column, []).append(
             [
                 Cell(pair.column.label),
                 *names,
                 Cell(str(len(pair.seeds)), marks=table.mark(_pair_caveats(pair))),
-                *(Cell.percent(Stat(mean, None)) for mean in comparison.means),
-                *interval_cells(comparison.difference),
-                Cell(higher.label if higher else "cannot tell"),
+                *(Cell.percent(Stat(mean, None)) for mean in pair.means),
+                *interval_cells(pair.difference),
+                Cell(pair.higher.label if pair.higher else "cannot tell"),
             ]
         )
     table.sections = list(sections.values())
@@ -167,27 +166,20 @@ def comparison_records(comparisons: Sequence[Comparison], level: float) -> list[
             "a_config": pair.entries[0].config.id,
             "b_config": pair.entries[1].config.id,
             "seeds": pair.seeds,
-            "a_worst_group": comparison.means[0],
-            "b_worst_group": comparison.means[1],
-            "difference": comparison.difference.estimate,
-            "low": comparison.difference.low,
-            "high": comparison.difference.high,
+            "a_worst_group": pair.means[0],
+            "b_worst_group": pair.means[1],
+            "difference": pair.difference.estimate,
+            "low": pair.difference.low,
+            "high": pair.difference.high,
             "level": level,
             "pairs": len(comparisons),
-            "higher": comparison.higher and comparison.higher.label,
-            "a_notes": " ".join(_caveats(pair.entries[0])),
-            "b_notes": " ".join(_caveats(pair.entries[1])),
+            "higher": pair.higher and pair.higher.label,
+            "a_notes": " ".join(caveats(pair.entries[0])),
+            "b_notes": " ".join(caveats(pair.entries[1])),
             "notes": " ".join([*_pair_caveats(pair), *stage1_notes(pair.column, pair.held)]),
             "warnings": list(dict.fromkeys(text for e in pair.entries for text in e.warnings)),
         }
-        for comparison in comparisons
-        for pair in [comparison.pair]
-    ]
-
-
-def _caveats(entry: Entry) -> list[str]:
-    return [
-        note for note in (entry.config.method_note, search_note(entry), *problems(entry)) if note
+        for pair in comparisons
     ]
 
 

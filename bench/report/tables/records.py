@@ -1,6 +1,6 @@
 """The numbers behind a table, unrounded and as fractions: a record for each cell."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from bench.report import published
@@ -9,10 +9,10 @@ from bench.report.layout import Layout
 from bench.report.notes import column_notes
 from bench.report.published import Figure
 from bench.report.tables.results_table import average, can_average
-from bench.report.wording import problems, search_note
+from bench.report.wording import caveats
+from bench.store.config import Config
 
 Record = dict[str, Any]
-_METRICS = ("worst_group", "mean", "plain_mean")
 
 
 def result_records(layout: Layout, groups: bool, figures: Sequence[Figure]) -> list[Record]:
@@ -23,15 +23,7 @@ def result_records(layout: Layout, groups: bool, figures: Sequence[Figure]) -> l
             labels = {"row": row.label, "column": column.label, "row_average": mean}
             records.append(entry_record(entry, notes[column], groups) | labels)
     for figure in figures:
-        record = {
-            "source": f"published: {published.SOURCE}",
-            "dataset": figure.dataset,
-            "method": figure.method,
-            "train_groups": figure.budget[0],
-            "val_groups": figure.budget[1],
-        }
-        for metric in _METRICS:
-            record |= _numbers(metric, figure.scores.get(metric))
+        record = _head(f"published: {published.SOURCE}", figure, figure.budget, figure.scores.get)
         records.append(record | {"notes": figure.note})
     return records
 
@@ -39,15 +31,7 @@ def result_records(layout: Layout, groups: bool, figures: Sequence[Figure]) -> l
 def entry_record(entry: Entry, notes: Sequence[str], groups: bool = False) -> Record:
     """`notes` are those of its column."""
     config = entry.config
-    record: Record = {
-        "source": "measured",
-        "dataset": config.dataset,
-        "method": config.method,
-        "train_groups": config.budget["train"],
-        "val_groups": config.budget["val"],
-    }
-    for metric in _METRICS:
-        record |= _numbers(metric, entry.stat(metric))
+    record = _head("measured", config, (config.budget["train"], config.budget["val"]), entry.stat)
     record |= _numbers("val_worst_group", entry.stat("worst_group", "val"))
     if groups:
         for index, name in enumerate(entry.fact("group_names") or ()):
@@ -62,9 +46,7 @@ def entry_record(entry: Entry, notes: Sequence[str], groups: bool = False) -> Re
         "complete": entry.complete,
         "trials": entry.trials,
         "searched": list(entry.request.searched) if entry.trials > 1 else [],
-        "notes": " ".join(
-            filter(None, [config.method_note, search_note(entry), *problems(entry), *notes])
-        ),
+        "notes": " ".join([*caveats(entry), *notes]),
         "warnings": entry.warnings,
         "protocol": config.protocol,
         "fingerprint": config.fingerprint,
@@ -73,6 +55,17 @@ def entry_record(entry: Entry, notes: Sequence[str], groups: bool = False) -> Re
         "params": config.params,
         "stage1": config.stage1,
     }
+
+
+def _head(
+    source: str, of: Config | Figure, budget: tuple[bool, str], stat: Callable[[str], Stat | None]
+) -> Record:
+    """What measured and published records share."""
+    record: Record = {"source": source, "dataset": of.dataset, "method": of.method}
+    record |= {"train_groups": budget[0], "val_groups": budget[1]}
+    for metric in ("worst_group", "mean", "plain_mean"):
+        record |= _numbers(metric, stat(metric))
+    return record
 
 
 def _numbers(name: str, stat: Stat | None) -> Record:

@@ -12,7 +12,7 @@ from bench.report.layout import Column, Layout, Row, column_order, differing, ro
 from bench.report.notes import column_notes, column_warnings
 from bench.report.published import Figure
 from bench.report.tables.table import ABSENT, Cell, Heading, Table
-from bench.report.wording import counted_seeds, problems, search_note
+from bench.report.wording import caveats, counted_seeds
 
 _BUDGET_NOTE = (
     "Train / Val: the use of group labels. Select: to choose among models. Fit: to train as well."
@@ -95,12 +95,9 @@ def spread_note(seeds: tuple[int, ...], entries: Sequence[Entry]) -> str:
     return f"{note}. No search{', unless marked' if searched else ''}."
 
 
-def caveats(entry: Entry, usual: tuple[int, ...]) -> list[str]:
-    """The footnotes of an entry's cell."""
+def footnotes(entry: Entry, usual: tuple[int, ...]) -> list[str]:
     unusual = entry.results and tuple(entry.results) != usual
-    seeds = f"From {counted_seeds(entry.results)}." if unusual else None
-    notes = entry.config.method_note, seeds, search_note(entry), *problems(entry)
-    return [note for note in notes if note]
+    return [f"From {counted_seeds(entry.results)}.", *caveats(entry)] if unusual else caveats(entry)
 
 
 def can_average(columns: Sequence[Column]) -> bool:
@@ -151,8 +148,9 @@ def _cells(
     cells = []
     for slot in slots:
         entry = row.entries.get(slot.column)
-        marked = entry and slot.metric == "worst_group"
-        marks = table.mark(caveats(entry, seeds)) if entry and marked else ()
+        marks = (
+            table.mark(footnotes(entry, seeds)) if entry and slot.metric == "worst_group" else ()
+        )
         cells.append(Cell.percent(entry.stat(slot.metric) if entry else None, marks))
     if averaged:
         value = average(row, list(dict.fromkeys(slot.column for slot in slots)))
@@ -195,10 +193,9 @@ def _published_cells(
     cells = []
     for slot in slots:
         figure = None if slot.column.conditions else own.get(slot.column.dataset)
-        cell = Cell.percent(figure.scores.get(slot.metric) if figure else None)
-        if figure and figure.note and slot.metric == "worst_group":
-            cell = replace(cell, marks=table.mark([figure.note]))
-        cells.append(cell)
+        notes = [figure.note] if figure and figure.note and slot.metric == "worst_group" else []
+        stat = figure.scores.get(slot.metric) if figure else None
+        cells.append(Cell.percent(stat, table.mark(notes)))
     if averaged:
         figure = own.get(published.AVERAGE)
         same = {slot.column.dataset for slot in slots} == set(published.MAIN_DATASETS)

@@ -45,14 +45,11 @@ class Table:
     def rows(self) -> list[list[Cell]]:
         return [row for section in self.sections for row in section]
 
-    @property
-    def has_best(self) -> bool:
-        return any(cell.best for row in self.rows for cell in row)
-
     def explained(self, emphasis: str) -> list[str]:
         """The notes, and what a format's `emphasis` of a cell means."""
         best = f"{emphasis}: the highest measured mean within its label budget."
-        return [*self.notes, *self.warnings, *[best] * self.has_best]
+        has_best = any(cell.best for row in self.rows for cell in row)
+        return [*self.notes, *self.warnings, *[best] * has_best]
 
     def spans(self) -> list[tuple[str, int]]:
         """The upper line of headings, each with its number of columns; empty if there is none."""
