@@ -9,7 +9,7 @@ from hypothesis import settings
 
 from bench.cli.app import main
 
-pytest_plugins = ["tests.sweeps"]
+pytest_plugins = ["tests.helpers.sweeps"]
 
 ROOT = Path(__file__).resolve().parent.parent
 

@@ -13,7 +13,7 @@ import pytest
 from bench.jobs.cancel import cancel_all
 from bench.store.results import Store
 from bench.training.stage1 import Backbone
-from tests.waiting import LIMIT_SECONDS, wait_until
+from tests.helpers.waiting import LIMIT_SECONDS, wait_until
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 
 from bench import registry
 from tests.conftest import ROOT
-from tests.plugin import blocks, install_example, installed
+from tests.helpers.plugin import blocks, install_example, installed
 
 PAGE = (ROOT / "docs" / "extending.md").read_text()
 

@@ -9,7 +9,7 @@ from bench.errors import BenchError
 from bench.plan.grid import check_grids, parse_seeds
 from bench.plan.grid_file import Layer, resolve_grids
 from bench.store.config import format_seeds
-from tests.manual import toml_example
+from tests.helpers.manual import toml_example
 
 SEVERAL = """
 seeds = "1-3"

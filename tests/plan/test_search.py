@@ -3,7 +3,7 @@ import tomllib
 from pathlib import Path
 from statistics import fmean
 
-from tests.paced import Moody
+from tests.helpers.paced import Moody
 
 
 def test_raising_n_keeps_earlier_trials_and_all_seeds_share_them(bench, features):

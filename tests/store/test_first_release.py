@@ -14,7 +14,7 @@ from bench import load_model, registry
 from bench.method import Budget, Fit, LastLayerMethod, NetworkMethod
 from bench.predictor import LinearHead
 from bench.training.steering import Steering
-from tests.plugin import installed
+from tests.helpers.plugin import installed
 from tests.store.write_release import IMAGE_PATHS, IMAGE_RUNS, ON_IMAGES, PLUGIN_RUNS, TEXTS
 
 METHOD = "title Params presets spaces version fit"

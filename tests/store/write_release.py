@@ -17,7 +17,7 @@ from PIL import Image
 
 import bench
 from bench.cli.app import main
-from tests.plugin import install_example
+from tests.helpers.plugin import install_example
 
 N_ROWS = 48
 IMAGE_PATHS = [f"images/{row}.png" for row in range(N_ROWS)]

@@ -11,8 +11,8 @@ import pytest
 import torch
 
 from bench.store.results import Store
+from tests.helpers.waiting import wait_until
 from tests.tiny_models import tiny_bert
-from tests.waiting import wait_until
 
 SCRIPT = Path(__file__).resolve().parents[3] / "slurm" / "test-cluster"
 

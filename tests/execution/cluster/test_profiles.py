@@ -8,7 +8,7 @@ from bench.errors import BenchError
 from bench.execution.cluster.job_arrays import share_cap, split_evenly
 from bench.execution.cluster.profile import load_profile
 from bench.support.device_names import share_devices
-from tests.manual import toml_example
+from tests.helpers.manual import toml_example
 
 
 @pytest.fixture

@@ -11,15 +11,15 @@ from pathlib import Path
 import pytest
 
 from bench import registry
+from tests.helpers.waiting import wait_until
 from tests.synthetic import feature_file
-from tests.waiting import wait_until
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 ENTRY_POINTS = """
 [bench.datasets]
-paced = tests.paced:Paced
+paced = tests.helpers.paced:Paced
 [bench.methods]
-moody = tests.paced:Moody
+moody = tests.helpers.paced:Moody
 """
 
 

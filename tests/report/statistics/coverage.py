@@ -1,6 +1,6 @@
 """Simulates how often `compare`'s interval holds the true difference.
 
-For the whole table: python -m tests.report.coverage
+For the whole table: python -m tests.report.statistics.coverage
 """
 
 from dataclasses import dataclass

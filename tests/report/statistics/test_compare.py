@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from bench.report.statistics.interval import worst_group_difference
-from tests.report.coverage import REGIMES, bench_interval, percentile_bootstrap, simulate
 from tests.report.fake import config
+from tests.report.statistics.coverage import REGIMES, bench_interval, percentile_bootstrap, simulate
 
 
 def test_with_one_group_and_seed_it_is_the_paired_interval_for_proportions():
