@@ -12,7 +12,10 @@ from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("results/**/*.md"))]
 # In this order, in one folder, as a reader would. Other pages need data, a cluster or a package.
-RUNNABLE = ["README.md", "docs/sweeps.md", "docs/reports.md", "docs/export.md"]
+RUNNABLE = [
+    "README.md",
+    *(f"docs/{page}.md" for page in ("sweeps", "reports", "export", "gsr", "formats", "methods")),
+]
 NEEDS_MORE = re.compile(r"FILE|--cluster|--data-root|\.npz")
 
 
