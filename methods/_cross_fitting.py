@@ -31,37 +31,43 @@ ROUGH, EXACT = 2e-2, 1e-3
 
 
 class Pool:
-    """The validation rows and then the held-out rows, standardised, each part sorted by class.
+    """All rows, standardised: first those whose groups are known, then the other held-out rows.
 
-    A class's rows that are in no group form a further group, which is fitted but not scored. So
-    does a class that only the held-out rows have.
+    A class that validation lacks is one group, made of its held-out rows, so that it is not given
+    up for the others. A class's validation rows that are in no group form a further group, which
+    is fitted but not scored.
     """
 
     def __init__(self, task: FeatureTask, heldout: Split) -> None:
-        validation, self._device = task.validation, task.device
-        self._validation, self.n_classes, self.n_val = validation, task.n_classes, len(validation)
-        # Dealt in turn, so that each group and each class is spread evenly over the folds.
-        keys = task.rng("folds").random(self.n_val), validation.group_ids(), validation.y
-        self._order, self._heldout_order = np.lexsort(keys), np.argsort(heldout.y, kind="stable")
+        validation = self._validation = task.validation
+        self._device, self.n_classes = task.device, task.n_classes
+        rng, unseen = task.rng("folds"), ~np.isin(heldout.y, validation.y)
+        self._order = np.lexsort(
+            (rng.random(len(validation)), validation.group_ids(), validation.y)
+        )
+        self._heldout_order = np.lexsort((rng.random(len(heldout)), heldout.y, ~unseen))
         parts = (validation, self._order), (heldout, self._heldout_order)
         self._features = Standardised(
             [(torch.from_numpy(split.x), torch.from_numpy(rows)) for split, rows in parts],
             self._device,
         )
-        self.x = self._features.x
-        self.y = self._tensor(np.concatenate([split.y[rows] for split, rows in parts])).long()
-        self.folds = self._tensor(np.r_[np.arange(self.n_val) % FOLDS, [NO_FOLD] * len(heldout)])
-        self.folds = self.folds.long()
+        y = np.concatenate([split.y[rows] for split, rows in parts])
+        self.x, self.y = self._features.x, self._tensor(y).long()
+        """In each part, a class's rows are consecutive."""
+        self.n_known = len(validation) + int(unseen.sum())
+        # Dealt in turn, so that each group and each class is spread evenly over the folds.
+        rows = np.arange(len(y))
+        self.folds = self._tensor(np.where(rows < self.n_known, rows % FOLDS, NO_FOLD))
         self.cells = self._tensor(validation.group_ids()[self._order])
         """One id for each validation row, even where groups overlap."""
 
-        y, groups = validation.y[self._order], validation.membership()[self._order]
-        groups, loose = groups[:, groups.any(0)], ~groups.any(1)
-        further = np.union1d(y[loose], np.setdiff1d(heldout.y, y))
-        self.members = self._tensor(np.c_[groups, loose[:, None] & (y[:, None] == further)]).float()
-        """Validation rows × groups, the scored groups first."""
-        self.n_scored = groups.shape[1]
-        self.further_group = {int(label): self.n_scored + i for i, label in enumerate(further)}
+        y, groups = y[: self.n_known, None], validation.membership()[self._order]
+        groups = np.pad(groups[:, groups.any(0)], ((0, unseen.sum()), (0, 0)))
+        groups = np.c_[groups, y == np.unique(heldout.y[unseen])]
+        loose = ~groups.any(1, keepdims=True)
+        self.members = self._tensor(np.c_[groups, loose & (y == np.unique(y[loose]))]).float()
+        """Known rows × groups."""
+        self.scored = self.members[:, : groups.shape[1]]
 
     def as_fit(self, head: Tensor, out_of_fold: Tensor, converged: bool, **more: Any) -> Fit:
         weight, bias = (part.cpu().numpy() for part in self._features.raw_head(head))
@@ -75,7 +81,7 @@ class Pool:
 
     def in_heldout_order(self, values: Tensor) -> Array:
         """From a value for each row of the pool, those of the held-out rows as they were given."""
-        return values[self.n_val :].cpu().numpy()[self._heldout_order.argsort()]
+        return values[len(self._validation) :].cpu().numpy()[self._heldout_order.argsort()]
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self._device)

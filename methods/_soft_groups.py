@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from bench.engine.crossfit import FoldHeads
-from bench.engine.kernels import Features
+from bench.engine.crossfit import FoldHeads, HalfFeatures
 
 from ._cross_fitting import (
     FOLDS,
@@ -23,16 +22,13 @@ EM_ROUNDS = 100
 
 def soft_groups(pool: Pool) -> Tensor:
     """folds × held-out rows × groups. Each fold's come from a model that did not see the fold."""
-    y, heldout_y = pool.y[: pool.n_val], pool.y[pool.n_val :]
-    members = pool.x.new_zeros(FOLDS, len(heldout_y), pool.members.shape[1])
+    y, heldout_y = pool.y[: pool.n_known], pool.y[pool.n_known :]
+    members = pool.members.new_zeros(FOLDS, len(heldout_y), pool.members.shape[1])
     for label in heldout_y.unique().tolist():
         known, unknown = _run_of(y, label), _run_of(heldout_y, label)
-        if known.start == known.stop:
-            members[:, unknown, pool.further_group[label]] = 1
-            continue
         cells = pool.cells[known].unique(return_inverse=True)[1]
         logits = _cell_logits(
-            pool.x[known], cells, pool.folds[known], pool.x[pool.n_val :][unknown]
+            pool.x[known], cells, pool.folds[known], pool.x[pool.n_known :][unknown]
         )
         # Where groups overlap, a cell stands for the mix of groups that its rows are in.
         in_cell = one_hot(cells).T.float()
@@ -58,8 +54,8 @@ def _cell_logits(x: Tensor, cells: Tensor, folds: Tensor, unknown: Tensor) -> Te
     members = one_hot(cells).float()
     n_cells = members.shape[1]
     if n_cells == 1:
-        return x.new_zeros(FOLDS, 1, len(unknown))
-    heads, equal = FoldHeads(x, cells, n_cells, folds, FOLDS), x.new_ones(n_cells)
+        return members.new_zeros(FOLDS, 1, len(unknown))
+    heads, equal = FoldHeads(x, cells, n_cells, folds, FOLDS), members.new_ones(n_cells)
     weights, scoring = (
         row_weights(outside_folds(members, folds), equal),
         row_weights(members, equal),
@@ -71,9 +67,10 @@ def _cell_logits(x: Tensor, cells: Tensor, folds: Tensor, unknown: Tensor) -> Te
         return -loss, factor
 
     _, factor = best_penalty(heads, trial, PENALTIES)
-    return Features(unknown, unknown.dtype).project(factor * heads.heads)
+    return HalfFeatures(unknown).project(factor * heads.heads)
 
 
 def _run_of(y: Tensor, label: int) -> slice:
-    """Where a class lies among sorted labels."""
-    return slice(int((y < label).sum()), int((y <= label).sum()))
+    """The consecutive rows of a class."""
+    rows = (y == label).nonzero()
+    return slice(int(rows[0]), int(rows[-1]) + 1)

@@ -39,12 +39,11 @@ class BalancedHead(LastLayerMethod):
             heads = FoldHeads(pool.x, pool.y, pool.n_classes, pool.folds, FOLDS + 1)
             members = torch.cat([outside_folds(pool.members, pool.folds), pool.members[None]])
             weights = row_weights(members, torch.ones_like(pool.members[0]))
-            scored = pool.members[:, : pool.n_scored]
 
             def trial(penalty: float) -> tuple[float, None]:
                 heads.fit(weights, penalty, EXACT)
                 correct = (heads.out_of_fold().argmax(1) == pool.y).float()
-                return float((correct @ scored / scored.sum(0)).min()), None
+                return float((correct @ pool.scored / pool.scored.sum(0)).min()), None
 
             penalty, _ = best_penalty(heads, trial, penalties)
             return pool.as_fit(

@@ -54,7 +54,7 @@ class CMR(LastLayerMethod):
 
 
 def _cmr(pool: Pool, penalties: tuple[float, ...]) -> Fit:
-    known = outside_folds(pool.members, pool.folds[: pool.n_val])
+    known = outside_folds(pool.members, pool.folds[: pool.n_known])
     members = torch.cat([known, soft_groups(pool)], 1)
     heads = FoldHeads(pool.x, pool.y, pool.n_classes, pool.folds, FOLDS)
     q = torch.ones_like(members[0, 0]).softmax(0)
@@ -73,7 +73,7 @@ def _cmr(pool: Pool, penalties: tuple[float, ...]) -> Fit:
     weights = row_weights(members, q)
     heads.fit(weights, penalty, EXACT)
     logits = heads.out_of_fold()
-    factor, _ = calibrate(logits, pool.y[: pool.n_val], row_weights(pool.members, q))
+    factor, _ = calibrate(logits, pool.y[: pool.n_known], row_weights(pool.members, q))
     heldout = pool.in_heldout_order(weights.mean(0).double())
     return pool.as_fit(
         factor * heads.heads.mean(0),
@@ -85,7 +85,7 @@ def _cmr(pool: Pool, penalties: tuple[float, ...]) -> Fit:
 
 
 def smoothed_accuracy(logits: Tensor, pool: Pool) -> tuple[Tensor, Tensor]:
-    y, members = pool.y[: pool.n_val, None], pool.members[:, : pool.n_scored]
+    y, members = pool.y[: pool.n_known, None], pool.scored
     margins = logits.gather(1, y) - logits.scatter(1, y, -torch.inf).amax(1, keepdim=True)
     sizes = members.sum(0)
     squares = ((margins - margins.T @ members / sizes).square() * members).sum(0)

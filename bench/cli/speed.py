@@ -14,7 +14,7 @@ Checks = Annotated[
     str,
     typer.Option(
         metavar="NAME,...",
-        help="sweeps, plain, memory, rows, together, precision, dfr, classes; or all.",
+        help="sweeps, plain, memory, rows, together, precision, dfr, cmr, classes; or all.",
     ),
 ]
 Scale = Annotated[float, typer.Option(metavar="FACTOR", help="Multiplies every number of rows.")]

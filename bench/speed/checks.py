@@ -12,9 +12,10 @@ import numpy as np
 import torch
 
 from bench.engine import Trajectory
+from bench.speed.cmr import as_task, fit_cmr
 from bench.speed.memory import footprint
 from bench.speed.plain_gsr import plain_gsr
-from bench.speed.workloads import MANY_CLASSES, Workload, make_workload
+from bench.speed.workloads import MANY_CLASSES, Workload, as_split, make_workload
 
 T = TypeVar("T")
 MEGABYTE = 1e6
@@ -126,7 +127,7 @@ def precision(trial: Trial) -> Iterator[Figure]:
 
 
 def dfr(trial: Trial) -> Iterator[Figure]:
-    from bench.speed.dfr import as_split, our_dfr, plain_dfr
+    from bench.speed.dfr import our_dfr, plain_dfr
 
     target, val, n_classes = (
         as_split(trial.work.target),
@@ -141,6 +142,15 @@ def dfr(trial: Trial) -> Iterator[Figure]:
     yield Figure("DFR ÷ plain scikit-learn loop", ours / theirs, 1)
 
 
+def cmr(trial: Trial) -> Iterator[Figure]:
+    task = as_task(trial.work, trial.device)
+    ours, gsr = trial.least_seconds(lambda: fit_cmr(task), trial.work.run)
+    yield Figure("CMR, s", ours)
+    yield Figure("CMR ÷ a GSR run", ours / gsr, 3)
+    used = footprint(trial.size, trial.scale, trial.device, "cmr")
+    yield Figure("CMR: peak memory ÷ features", (used.peak - used.before) / used.features, 2.5)
+
+
 def classes(trial: Trial) -> Iterator[Figure]:
     used = footprint(MANY_CLASSES, trial.scale, trial.device)
     yield Figure("One step, ms", 1000 * used.seconds_a_step)
@@ -149,7 +159,7 @@ def classes(trial: Trial) -> Iterator[Figure]:
 
 CHECKS = {
     check.__name__: check
-    for check in (sweeps, plain, memory, rows, together, precision, dfr, classes)
+    for check in (sweeps, plain, memory, rows, together, precision, dfr, cmr, classes)
 }
 
 

@@ -9,8 +9,6 @@ from sklearn.preprocessing import StandardScaler
 from bench.data import Split
 from bench.data.groups import balanced_subset
 from bench.data.metrics import score
-from bench.engine import Rows
-from bench.inputs import ArrayInputs
 from bench.method import LastLayerMethod
 from bench.registry import find_method
 from bench.support.arrays import FloatArray, IntArray
@@ -18,12 +16,6 @@ from bench.task import FeatureTask
 
 C_GRID = (1.0, 0.7, 0.3, 0.1, 0.07, 0.03, 0.01)
 SUBSETS = 20
-
-
-def as_split(rows: Rows) -> Split:
-    assert rows.groups is not None
-    x, y, groups = (part.cpu().numpy() for part in (rows.x, rows.y, rows.groups))
-    return Split(ArrayInputs(x), y, groups, groups.argmax(1))
 
 
 def our_dfr(target: Split, val: Split, n_classes: int) -> float:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -24,8 +25,8 @@ class Footprint:
     seconds_a_step: float
 
 
-def footprint(name: str, scale: float, device: torch.device) -> Footprint:
-    command = [sys.executable, "-m", __name__, name, str(scale), str(device)]
+def footprint(name: str, scale: float, device: torch.device, method: str = "gsr") -> Footprint:
+    command = [sys.executable, "-m", __name__, name, str(scale), str(device), method]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         reason = done.stderr.strip().rpartition("\n")[2] or "it was killed, perhaps for memory"
@@ -42,16 +43,20 @@ def _peak(device: torch.device) -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _measure(name: str, scale: float, device: torch.device) -> Footprint:
+def _measure(name: str, scale: float, device: torch.device, method: str) -> Footprint:
     before = 0 if device.type == "cuda" else _peak(device)
-    from bench.speed.workloads import make_workload  # Our own imports count against us.
+    from bench.speed.cmr import as_task, fit_cmr  # Our own imports count against us.
+    from bench.speed.workloads import make_workload
 
     work = make_workload(name, scale, device)
+    features, steps = work.feature_bytes, work.settings.steps
+    run = partial(fit_cmr, as_task(work, device)) if method == "cmr" else work.run
+    del work  # A task has its own copy of validation.
     started = time.perf_counter()
-    work.run()
-    seconds = time.perf_counter() - started
-    return Footprint(work.feature_bytes, before, _peak(device), seconds / work.settings.steps)
+    run()
+    return Footprint(features, before, _peak(device), (time.perf_counter() - started) / steps)
 
 
 if __name__ == "__main__":
-    print(json.dumps(asdict(_measure(sys.argv[1], float(sys.argv[2]), torch.device(sys.argv[3])))))
+    size, factor, where, which = sys.argv[1:]
+    print(json.dumps(asdict(_measure(size, float(factor), torch.device(where), which))))

@@ -8,7 +8,9 @@ from typing import Any
 
 import torch
 
+from bench.data import Split
 from bench.engine import Rows, Settings, Trajectory, reweight
+from bench.inputs import ArrayInputs
 from bench.registry import find_method
 
 FEWEST_ROWS = 40
@@ -87,6 +89,12 @@ def make_workload(name: str, scale: float, device: torch.device) -> Workload:
     return Workload(
         heldout, target, val, len(shape.shares) // 2, Settings(**preset, rule="released")
     )
+
+
+def as_split(rows: Rows) -> Split:
+    assert rows.groups is not None
+    x, y, groups = (part.cpu().numpy() for part in (rows.x, rows.y, rows.groups))
+    return Split(ArrayInputs(x), y, groups, groups.argmax(1))
 
 
 class _Source:

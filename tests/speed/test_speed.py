@@ -49,6 +49,21 @@ def test_memory_is_measured_apart_from_this_process():
     assert used.features < used.peak - used.before < ballast.nbytes / 2
 
 
+def test_the_cmr_check_sets_a_whole_fit_beside_a_whole_gsr_run(monkeypatch):
+    small = replace(workloads.SHAPES["multinli"], columns=12, steps=3)
+    monkeypatch.setitem(workloads.SHAPES, "multinli", small)
+    trial = checks.Trial("multinli", 0.002, CPU)
+
+    def seconds(cmr, gsr):
+        assert len(cmr().weights) == len(trial.work.heldout.y) and len(gsr()[0].heads) == 3
+        return 6.0, 4.0
+
+    monkeypatch.setattr(trial, "least_seconds", seconds)
+    _, ratio, memory = checks.cmr(trial)
+    assert (ratio.value, ratio.limit, memory.limit) == (1.5, 3, 2.5)
+    assert memory.value > 1.5  # the features and their standardised copy
+
+
 def test_finding_a_method_loads_no_large_package():
     """Each would take a good part of the memory that a run may use beyond its features."""
     script = "import sys, bench.registry as r; r.methods(); r.datasets(); print(*sys.modules)"

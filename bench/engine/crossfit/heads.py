@@ -4,11 +4,13 @@ An iteration reads the features twice, however many folds there are. Each fit st
 fold's own earlier heads, so that nothing of the rows it leaves out can reach it that way.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from bench.engine.crossfit.spectrum import Spectrum
-from bench.engine.kernels import Features
+from bench.engine.crossfit.standardised import HalfFeatures
 from bench.engine.objectives import HeadFit, Point, dot
 from bench.engine.softmax import Labels
 
@@ -27,13 +29,13 @@ class FoldHeads:
     """Head f minimises Σ w_fi ℓ_i + (λ/2) ‖slopes‖² over the rows outside fold f."""
 
     def __init__(self, x: Tensor, y: Tensor, n_classes: int, folds: Tensor, n_folds: int) -> None:
-        self._features = Features(x, x.dtype)
-        self._labels = Labels(y, n_classes, x.dtype)
+        self._features = HalfFeatures(x)
+        self._labels = Labels(y, n_classes, self._features.dtype)
         self._left_out = (folds != NO_FOLD).nonzero().squeeze(1)
         self._their_folds = folds[self._left_out]
         self._fitted = folds != torch.arange(n_folds, device=x.device)[:, None]
-        shape = n_folds, n_classes - 1
-        self.point = Point(x.new_zeros(*shape, x.shape[1] + 1), x.new_zeros(*shape, len(x)))
+        zeros = partial(self._labels.contrasts.new_zeros, n_folds, n_classes - 1)
+        self.point = Point(zeros(x.shape[1] + 1), zeros(len(x)))
         """Where the next fit starts. Keep it and set it again to go back to an earlier fit."""
         self.converged = True
         """False once any fit has missed its tolerance."""

@@ -57,15 +57,13 @@ class Spectrum:
     def _leading(self, features: Features, shares: Tensor) -> tuple[Tensor, Tensor]:
         """Rising eigenvalues and their vectors, by a step of subspace iteration from some rows."""
         x, count = features.x, min(LEADING, features.rows)
-        levels = (torch.arange(count, device=x.device) + 0.5) / count
-        heavy = shares.topk(count).indices
-        spread = (levels * features.rows).long()
+        spread = torch.arange(count, device=x.device) * features.rows // count
 
         def scores(basis: Tensor) -> Tensor:
-            return matmul(basis, x.T) - (basis @ self._mean)[:, None]
+            return features.project(torch.cat([basis, -(basis @ self._mean)[:, None]], 1))
 
-        start = x[heavy] + x[spread] - 2 * self._mean
-        basis = torch.linalg.qr(matmul(scores(start) * shares, x).T).Q.T.contiguous()
+        start = x[shares.topk(count).indices] - 2 * self._mean + x[spread]
+        basis = torch.linalg.qr(features.accumulate(scores(start) * shares)[:, :-1].T).Q.T
         projected = scores(basis)
         values, mixes = torch.linalg.eigh((projected * shares) @ projected.T)
         return values.clamp_(min=0), mixes.T @ basis
