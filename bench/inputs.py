@@ -37,6 +37,10 @@ class Inputs(ABC):
     def digest(self) -> str:
         """Changes when the content does, but not when it moves to another folder."""
 
+    def lengths(self, recipe: Recipe) -> IntArray | None:
+        """Each row's tokens, where a batch is padded to its longest row."""
+        return None
+
     def preview(self, row: int) -> str | Array | None:
         """The row for a person to look at: text, or height × width × 3 bytes."""
         return None

@@ -16,7 +16,7 @@ from bench.support.arrays import Array, FloatArray, IntArray
 from bench.task import FeatureTask
 
 # Settings by dataset. "*" applies to all; "features", "image" or "text" to a kind of data;
-# then the dataset's own name. Later ones win.
+# then the dataset's own name. Later ones win. A frozen backbone takes "features", then "frozen".
 Presets = Mapping[str, Mapping[str, Any]]
 
 
@@ -88,6 +88,7 @@ class LastLayerMethod(Method):
     uses_heldout: ClassVar[bool] = True  # False if it never reads `task.train`
     needs_heldout: ClassVar[bool] = True  # False if it reads `task.train` but can do without
     needs_stage1: ClassVar[bool] = False  # if so, a linear stage 1 is trained on feature files
+    needs_early: ClassVar[bool] = False  # whether it reads `task.stage1.early_logits`
     together: ClassVar[int] = 1  # how many configurations `fit_together` should get at once
 
     @abstractmethod

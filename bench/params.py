@@ -5,6 +5,8 @@ from types import NoneType
 from typing import Any, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic.fields import FieldInfo
+from pydantic.json_schema import SkipJsonSchema
 
 from bench.errors import BenchError, unknown
 
@@ -17,9 +19,15 @@ class Params(BaseModel):
     )
 
     @classmethod
+    def settable(cls) -> dict[str, FieldInfo]:
+        """The fields that are users' to set."""
+        fields = cls.model_fields.items()
+        return {key: field for key, field in fields if SkipJsonSchema() not in field.metadata}
+
+    @classmethod
     def parse(cls, values: Mapping[str, Any], prefix: str) -> Self:
         """Check a user's values; `prefix` is how the user names this table of settings."""
-        fields = cls.model_fields
+        fields = cls.settable()
         cleaned = {}
         for key, value in values.items():
             if key not in fields:

@@ -36,6 +36,11 @@ class Allocation:
     fixed_splits: bool
     conditions: DataParams
     budget: Budget
+    frozen: bool = False  # whether a frozen backbone turns the inputs into features
+
+    @property
+    def on_features(self) -> bool:
+        return self.frozen or self.data.kind == "features"
 
     @cached_property
     def heldout(self) -> BoolArray:
@@ -56,7 +61,7 @@ class Allocation:
         train, n_classes = self.data.train, self.data.n_classes
         if not self.conditions.label_noise:
             return train
-        exposed = train.rows if self.data.kind == "features" else np.flatnonzero(self.heldout)
+        exposed = train.rows if self.on_features else np.flatnonzero(self.heldout)
         rng = stream(self.seed, "label noise")
         # Both draws cover every exposed row, so more noise corrupts a superset.
         order, shifts = rng.permutation(exposed), rng.integers(1, n_classes, len(exposed))

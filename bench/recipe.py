@@ -4,29 +4,68 @@ from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import Field
+from pydantic.json_schema import SkipJsonSchema
 
 from bench.errors import BenchError
 from bench.params import Params
 from bench.support.files import path_digest
 
 SMALL_MODELS = ("linear", "mlp", "tiny-cnn")
-# These change how fast training runs, never what it computes.
-_RUNTIME_KEYS = {"workers", "checkpoint_seconds"}
-# A checkpoint leaves only these with an effect.
-_KEYS_WITH_CHECKPOINT = {"model", "checkpoint", "heldout", "image_size", "max_length", "workers"}
+# These say which network reads the inputs, and how. The rest are about training it.
+BACKBONE_KEYS = {
+    *("model", "weights", "checkpoint", "image_size", "max_length", "workers"),
+    *("pooling", "pooling_used", "preprocessing", "features", "frozen"),
+}
+# These never change what a run computes.
+_RUNTIME_KEYS = {"workers", "checkpoint_seconds", "pooling_used"}
+# At their defaults these stay out of an identity, so that runs stored without them keep theirs.
+_ADDED_KEYS = {"pooling", "preprocessing", "features", "frozen", "probe"}
+
+Pooling = Literal["mean", "cls", "pooler", "head"]
+
+
+class Preprocessing(Params):
+    """How an image model's inputs were prepared when it was trained."""
+
+    resize: int | tuple[int, int]  # the short side, or height and width
+    crop: tuple[int, int]
+    interpolation: Literal["nearest", "bilinear", "bicubic", "lanczos", "box", "hamming"]
+    mean: tuple[float, float, float]
+    std: tuple[float, float, float]
+    crop_rounds_down: bool = False  # libraries differ on a centre that falls between pixels
+
+    def scaled(self, height: int) -> "Preprocessing":
+        """The same view of an image, in a crop of this height."""
+
+        def scale(sides: Any) -> Any:
+            if isinstance(sides, int):
+                return sides * height // self.crop[0]
+            return tuple(map(scale, sides))
+
+        return self.updated(resize=scale(self.resize), crop=scale(self.crop))
 
 
 class Recipe(Params):
     model: str = Field(
         "resnet50",
         min_length=1,
-        description="linear, mlp, tiny-cnn, a torchvision model, or a transformers name or folder",
+        description="linear, mlp, tiny-cnn, or a torchvision, timm or transformers name or folder",
     )
     weights: str = Field(
         "pretrained", min_length=1, description="pretrained, random, or a file of initial weights"
     )
     checkpoint: str | None = Field(
         None, min_length=1, description="a trained network that replaces stage-1 training"
+    )
+    frozen: bool = Field(False, description="train no backbone; every method gets its features")
+    probe: Literal["linear", "mlp"] | None = Field(
+        None, description="what trains on frozen features: linear (default) or mlp"
+    )
+    pooling: Pooling | None = Field(
+        None, description="mean, cls, pooler or a checkpoint's head; default the model's own"
+    )
+    features: Literal["float32", "bf16"] = Field(
+        "float32", description="precision of a backbone's features and predictions"
     )
     heldout: float = Field(0.1, ge=0, lt=1, description="share of train kept from stage 1")
     optimizer: Literal["sgd", "adamw"] = "sgd"
@@ -39,11 +78,14 @@ class Recipe(Params):
     clip: float | None = Field(None, gt=0, description="largest gradient norm")
     sampler: Literal["shuffle", "class-balanced"] = "shuffle"
     augment: bool = Field(False, description="random crops and flips of image files")
-    image_size: int = Field(224, ge=8, description="side of the crop from image files")
+    image_size: int = Field(224, ge=8, description="side of the crop; hub models have their own")
     max_length: int = Field(128, ge=8, description="tokens kept of a text")
     amp: Literal["off", "bf16", "fp16"] = Field("off", description="mixed-precision training")
     workers: int | None = Field(None, ge=0, description="loader processes; default by free cores")
     checkpoint_seconds: float = Field(300, ge=0, description="time between training checkpoints")
+    # Not settings: planning reads these from the model's own configuration.
+    preprocessing: SkipJsonSchema[Preprocessing | None] = None
+    pooling_used: SkipJsonSchema[Pooling | None] = None
 
     def local_files(self) -> dict[str, Path]:
         """The settings that name a file or folder, as absolute paths."""
@@ -62,10 +104,20 @@ class Recipe(Params):
         return files
 
     def idle_keys(self) -> set[str]:
-        """The settings of a training that a checkpoint replaces."""
-        return (
-            set() if self.checkpoint is None else set(Recipe.model_fields) - _KEYS_WITH_CHECKPOINT
-        )
+        """The settings of a training that does not take place."""
+        training = set(Recipe.model_fields) - BACKBONE_KEYS
+        if self.frozen:
+            return {"augment"} if self.probe else training
+        return set() if self.checkpoint is None else training - {"heldout"}
+
+    def backbone(self) -> "Recipe":
+        """Without the settings of training."""
+        return Recipe(**self.model_dump(include=BACKBONE_KEYS))
+
+    def on_features(self) -> "Recipe | None":
+        """What trains on a frozen backbone's features, if anything does."""
+        training = self.model_dump(exclude={*BACKBONE_KEYS, "probe"})
+        return None if self.probe is None else Recipe(**training, model=self.probe)
 
     def identity(self) -> dict[str, Any]:
         """Everything that shapes the trained network. Files count by content, not by place."""
@@ -73,6 +125,7 @@ class Recipe(Params):
         if self.model in SMALL_MODELS:
             contents.setdefault("weights", "random")  # they have no pretrained ones
         values, left_out = self.model_dump(mode="json") | contents, _RUNTIME_KEYS | self.idle_keys()
+        left_out |= {key for key in _ADDED_KEYS if values[key] == Recipe.model_fields[key].default}
         return {key: values[key] for key in values if key not in left_out}
 
 

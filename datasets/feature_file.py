@@ -21,6 +21,8 @@ from bench.support.arrays import Array
 from bench.support.files import read_npz
 
 _SPLITS = ("train", "target", "val", "test")
+# `export features` writes these too.
+_DESCRIPTIVE = ("format", "class_names", "group_names", *(f"{name}_ids" for name in _SPLITS))
 
 
 class FeatureFile(Dataset):
@@ -46,7 +48,7 @@ def _assemble(arrays: dict[str, Array]) -> Data:
             f"Missing {', '.join(missing)}; the file holds {', '.join(arrays) or 'nothing'}. "
             "It needs S_x, S_y and S_g for S in train, val and test; only train_g is optional."
         )
-    if unread := arrays.keys() - {*required, "train_ids"}:
+    if unread := arrays.keys() - {*required, *_DESCRIPTIVE}:
         progress.warn(f"The feature file's arrays {', '.join(sorted(unread))} are not read.")
 
     x = {name: check_features(f"{name}_x", arrays.pop(f"{name}_x")) for name in names}

@@ -72,6 +72,7 @@ class SELF(LastLayerMethod):
     )
     uses_heldout = False
     needs_stage1 = True
+    needs_early = True
 
     def check(self, recipe: Recipe, data: Outline) -> None:
         if recipe.checkpoint is not None:

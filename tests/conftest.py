@@ -9,11 +9,11 @@ from hypothesis import settings
 
 from bench.cli.app import main
 
-pytest_plugins = ["tests.helpers.sweeps"]
+pytest_plugins = ["tests.helpers.media", "tests.helpers.sweeps"]
 
 ROOT = Path(__file__).resolve().parent.parent
 
-# The tests share two cores between processes, and must never reach a model hub.
+# The tests share two cores between processes, and only `real_hub` lets one reach the hub.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["HF_HUB_OFFLINE"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)

@@ -20,13 +20,13 @@ from bench.support.arrays import FloatArray, IntArray
 from bench.support.files import read_arrays, read_json
 from bench.training.devices import repeatable, resolve_device
 from bench.training.models.build import build_network
-from bench.training.network import Network
-from bench.training.stage1 import MODEL_FILE
+from bench.training.network import MODEL_FILE, Network
 from bench.training.tensor_files import read_tensors
 
 DESCRIPTION_FILE = "model.json"
 HEAD_FILE = "head.npz"
-ENCODER_FOLDER = "encoder"  # a text model's configuration and tokenizer
+FROZEN_FILE = "frozen.safetensors"
+ENCODER_FOLDER = "encoder"  # a hub model's configuration, and its tokenizer
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +40,17 @@ class Model:
     class_names: tuple[str, ...]
     _reads: dict[str, Any]
     _head: LinearHead
-    _network: Network | None
+    _networks: tuple[Network, ...]  # each reads the features of the one before
 
     def logits(self, rows: Any) -> FloatArray:
         if isinstance(rows, str | PathLike) or not len(rows):
             raise BenchError("Give the model a list of one or more rows.")
         inputs = _as_inputs(self._reads, rows)
-        if self._network is None:
-            assert isinstance(inputs, ArrayInputs)
-            return self._head.logits(inputs.array)
-        with repeatable(single_thread=False):
-            blocks = self._network.feature_blocks(inputs)
-            return np.concatenate([self._head.logits(block) for block in blocks])
+        for network in self._networks:
+            with repeatable(network.device):
+                inputs = ArrayInputs(network.features(inputs))
+        assert isinstance(inputs, ArrayInputs)
+        return self._head.logits(inputs.array)
 
     def predict(self, rows: Any) -> IntArray:
         """Each row's class, as an index into `class_names`."""
@@ -65,17 +64,27 @@ def load_model(folder: str | PathLike[str], device: str = "cpu") -> Model:
         raise BenchError(f"{folder} holds no model. Write one with: python -m bench export model")
     description = read_json(folder / DESCRIPTION_FILE)
     reads, names = description["reads"], tuple(description["class_names"])
-    network = None
+    sample, networks, where = _placeholder(reads), [], resolve_device(device)
+
+    def load(recipe: Recipe, file: str, n_outputs: int) -> Network:
+        network = build_network(recipe, sample, n_outputs, seed=0)
+        network.load_state_dict(read_tensors(folder / file)[0])
+        return network.to(where)
+
+    recipe = None
     if description["recipe"] is not None:
         recipe = Recipe(**description["recipe"]).updated(
             weights="random", checkpoint=None, workers=0
         )
-        if reads["form"] == "text":
+        if reads["form"] == "text" or recipe.preprocessing:
             recipe = recipe.updated(model=str(folder / ENCODER_FOLDER))
-        network = build_network(recipe, _placeholder(reads), len(names), seed=0)
-        network.load_state_dict(read_tensors(folder / MODEL_FILE)[0])
-        network.to(resolve_device(device))
-    return Model(names, reads, LinearHead(**read_arrays(folder / HEAD_FILE)), network)
+    if recipe and recipe.frozen:
+        networks.append(load(recipe, FROZEN_FILE, 1))
+        sample = ArrayInputs(np.zeros((1, networks[0].classifier.in_features), np.float32))
+        recipe = recipe.on_features()
+    if recipe:
+        networks.append(load(recipe, MODEL_FILE, len(names)))
+    return Model(names, reads, LinearHead(**read_arrays(folder / HEAD_FILE)), tuple(networks))
 
 
 def _placeholder(reads: dict[str, Any]) -> Inputs:

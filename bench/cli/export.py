@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from bench.cli.options import DEFAULT_OUT, Out
+from bench.cli.options import DEFAULT_OUT, Device, Out
 from bench.cli.report_options import Studies, Where
 from bench.errors import BenchError
 from bench.report.scope import Scope
@@ -14,11 +14,14 @@ from bench.store.results import Result, Store
 from bench.support import progress
 from bench.support.files import read_arrays
 
-app = typer.Typer(no_args_is_help=True, help="Export one run's sample weights or its model.")
+app = typer.Typer(no_args_is_help=True, help="Export one run's sample weights, model or features.")
 
 Method = Annotated[str, typer.Option(metavar="NAME", help="The run's method.")]
 Dataset = Annotated[str | None, typer.Option(metavar="NAME", help="Needed if there are several.")]
 Seed = Annotated[int | None, typer.Option(help="Default: the lowest that has finished.")]
+DataRoot = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="If the data has moved since the run.")
+]
 
 
 @app.command()
@@ -31,7 +34,7 @@ def weights(
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Print the learned sample weights as CSV, keyed by your row ids or file names."""
-    from bench.api.export import current_ids
+    from bench.api.export.origins import current_ids
 
     result = _one_run(Store(out), method, dataset, seed, where, studies)
     if not (path := result.folder / "weights.npz").is_file():
@@ -53,17 +56,37 @@ def model(
     seed: Seed = None,
     where: Where = None,
     studies: Studies = False,
-    data_root: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="If the data has moved since the run.")
-    ] = None,
+    data_root: DataRoot = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Write the trained model, with its backbone and preprocessing, to a folder."""
-    from bench.api.export import export_model
+    from bench.api.export.model import export_model
 
     store = Store(out)
     export_model(_one_run(store, method, dataset, seed, where, studies), store, folder, data_root)
     print(folder)
+
+
+@app.command()
+def features(
+    file: Annotated[Path, typer.Argument(metavar="FILE.npz", help="A new feature file.")],
+    method: Method = "gsr",
+    dataset: Dataset = None,
+    seed: Seed = None,
+    where: Where = None,
+    studies: Studies = False,
+    data_root: DataRoot = None,
+    device: Device = "auto",
+    out: Out = DEFAULT_OUT,
+) -> None:
+    """Write the run's features, with their labels, groups and ids, as a feature file."""
+    from bench.api.export.features import export_features
+    from bench.training.devices import resolve_device
+
+    store = Store(out)
+    result = _one_run(store, method, dataset, seed, where, studies)
+    export_features(result, store, file, data_root, resolve_device(device))
+    print(file)
 
 
 def _one_run(

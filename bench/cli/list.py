@@ -54,7 +54,7 @@ def _summary(cls: type) -> str:
 
 def _print_settings(prefix: str, params: type[Params]) -> None:
     rows = []
-    for key, field in params.model_fields.items():
+    for key, field in params.settable().items():
         choices = params.model_json_schema()["properties"][key].get("enum", ())
         meaning = "; ".join(filter(None, [field.description, " | ".join(map(str, choices))]))
         rows.append((f"{prefix}.{key}", _spell(field.default), meaning))

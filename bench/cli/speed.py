@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -21,19 +22,43 @@ Scale = Annotated[float, typer.Option(metavar="FACTOR", help="Multiplies every n
 
 
 def speed(
+    more_settings: Annotated[
+        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
+    ] = None,
     sizes: Sizes = "all",
     checks: Checks = "sweeps,plain,memory",
+    datasets: Annotated[
+        str | None,
+        typer.Option(metavar="NAMES", help="Time stage 1 on these images or texts instead."),
+    ] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="stage1.key or data.key.")
+    ] = None,
+    data_root: Annotated[
+        Path, typer.Option(metavar="DIR", help="Folder that holds the datasets.")
+    ] = Path("data"),
     scale: Scale = 1.0,
     device: Device = "auto",
     form: Annotated[Format, typer.Option("--format", help="csv and json are unrounded.")] = "text",
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Time GSR's stage 2 on synthetic features at the paper's sizes. Stores nothing."""
+    """Time stage 2 at the paper's sizes, or stage 1 on a dataset. Stores nothing."""
     if not 0 < scale <= 1000:
         raise BenchError(f"Invalid --scale {scale:g}. Give a number above 0 and up to 1000.")
-    from bench.speed.suite import describe, measure
+    from bench.plan.grid import Grid, parse_assignments
+    from bench.speed.suite import describe, measure, measure_backbones
     from bench.training.devices import resolve_device
 
     where = resolve_device(device)
-    figures = measure(split_names(sizes, "--sizes"), split_names(checks, "--checks"), scale, where)
-    print(describe(figures, scale, where, form))
+    given = parse_assignments([*(settings or []), *(more_settings or [])])
+    if datasets is not None:
+        grid = Grid(["erm"], split_names(datasets, "--datasets"), [1], given, data_root=data_root)
+        caption, figures = "Stage 1", measure_backbones(grid, scale, where)
+    elif given:
+        raise BenchError("--set applies to the stage 1 of a dataset. Add --datasets, or drop it.")
+    else:
+        caption = "Stage 2 of GSR on synthetic features"
+        figures = measure(
+            split_names(sizes, "--sizes"), split_names(checks, "--checks"), scale, where
+        )
+    print(describe(caption, figures, scale, where, form))

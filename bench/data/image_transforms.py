@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Literal
 
 from PIL import Image
 
-from bench.recipe import Recipe
+from bench.recipe import Preprocessing, Recipe
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -12,19 +12,36 @@ if TYPE_CHECKING:
 # Before the centre crop, "square" resizes both sides and "short-side" keeps the aspect.
 View = Literal["square", "short-side"]
 
-_IMAGENET_MEAN, _IMAGENET_STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
+
+def preprocessing_of(recipe: Recipe, view: View) -> Preprocessing:
+    """The model's own, or else the papers': a 224 crop from 256, scaled to `image_size`."""
+    resize = recipe.image_size * 256 // 224
+    return recipe.preprocessing or Preprocessing(
+        resize=(resize, resize) if view == "square" else resize,
+        crop=(recipe.image_size, recipe.image_size),
+        interpolation="bilinear",
+        mean=(0.485, 0.456, 0.406),
+        std=(0.229, 0.224, 0.225),
+    )
 
 
 def transform(image: Image.Image, recipe: Recipe, augment: bool, view: View = "square") -> "Tensor":
-    """The papers' preprocessing: a 224 crop from 256, scaled to `recipe.image_size`."""
     from torchvision import transforms
     from torchvision.transforms import functional
 
-    side = recipe.image_size
+    steps = preprocessing_of(recipe, view)
+    interpolation = transforms.InterpolationMode(steps.interpolation)
     if augment:
-        image = transforms.RandomResizedCrop(side, scale=(0.7, 1), ratio=(3 / 4, 4 / 3))(image)
+        image = transforms.RandomResizedCrop(steps.crop, (0.7, 1), interpolation=interpolation)(
+            image
+        )
         image = transforms.RandomHorizontalFlip()(image)
     else:
-        resized = [side * 256 // 224] * (2 if view == "square" else 1)
-        image = functional.center_crop(functional.resize(image, resized), [side, side])
-    return functional.normalize(functional.to_tensor(image), _IMAGENET_MEAN, _IMAGENET_STD)
+        image = functional.resize(image, steps.resize, interpolation)
+        if steps.crop_rounds_down:
+            height, width = steps.crop
+            top, left = (image.height - height) // 2, (image.width - width) // 2
+            image = functional.crop(image, top, left, height, width)
+        else:
+            image = functional.center_crop(image, steps.crop)
+    return functional.normalize(functional.to_tensor(image), steps.mean, steps.std, inplace=True)

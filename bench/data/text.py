@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from bench.data.tokenizers import load_tokenizer
 from bench.errors import BenchError
 from bench.inputs import Batch, Inputs, Kind
 from bench.recipe import Recipe
@@ -35,13 +36,16 @@ class TextInputs(Inputs):
         return type(self)(*(column[rows] for column in self.columns))
 
     def batch(self, rows: IntArray, recipe: Recipe, augment: bool) -> Batch:
-        from bench.data.tokenizers import load_tokenizer
+        return dict(self._tokenise(rows, recipe, padding=True, return_tensors="pt"))
 
+    def lengths(self, recipe: Recipe) -> IntArray:
+        tokens = self._tokenise(np.arange(len(self)), recipe)["input_ids"]
+        return np.array([len(row) for row in tokens])
+
+    def _tokenise(self, rows: IntArray, recipe: Recipe, **options: Any) -> Any:
         texts = [column[rows].tolist() for column in self.columns]
-        tokens = load_tokenizer(recipe.model)(
-            *texts, padding=True, truncation=True, max_length=recipe.max_length, return_tensors="pt"
-        )
-        return dict(tokens)
+        tokenizer = load_tokenizer(recipe.model)
+        return tokenizer(*texts, truncation=True, max_length=recipe.max_length, **options)
 
     def digest(self) -> str:
         """Reads every row, so one that a tokenizer would reject is found before training."""
@@ -90,6 +94,9 @@ class TokenInputs(Inputs):
             "token_type_ids": self.segments,
         }
         return {name: torch.from_numpy(part[rows, :longest]).long() for name, part in parts.items()}
+
+    def lengths(self, recipe: Recipe) -> IntArray:
+        return self.mask.sum(axis=1)
 
     def digest(self) -> str:
         return digest(self.ids, self.mask, self.segments)

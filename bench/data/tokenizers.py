@@ -1,18 +1,34 @@
 """A text model's tokenizer."""
 
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
-import transformers
-
 from bench.errors import BenchError
-from bench.support.hub import fetch
+from bench.support import hub
 
 
 @cache
 def load_tokenizer(model: str) -> Any:
-    tokenizer = fetch(transformers.AutoTokenizer, model)
+    # Without its settings, a cased tokenizer would lower its text and say nothing.
+    if hub.local_file(model, "tokenizer_config.json"):
+        with suppress(BenchError):
+            return _load(model, download=False)
+    in_folder = Path(model).is_dir()
+    if not in_folder:
+        hub.optional_file(model, "tokenizer_config.json")
+    return _load(model, download=not (in_folder or hub.optional_file(model, "tokenizer.json")))
+
+
+def _load(model: str, download: bool) -> Any:
+    from transformers import AutoTokenizer
+
+    source = hub.repository(model) if download else hub.required_file(model, "config.json").parent
+    with hub.loading(model):
+        tokenizer = AutoTokenizer.from_pretrained(source, trust_remote_code=False)
     # Without its vocabulary file, transformers builds a tokenizer that knows no word.
     if len(tokenizer) <= len(tokenizer.all_special_tokens):
         raise BenchError(f"{model} has no vocabulary. Add its tokenizer.json or vocab.txt.")
+    tokenizer.padding_side = "right"  # the class token must stay first
     return tokenizer

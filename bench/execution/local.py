@@ -21,7 +21,7 @@ def run_locally(jobs: Sequence[Job], workspace: "Workspace", device: str, n_work
     store = workspace.store
     sweep = Sweep.new(store, jobs, on_slurm=False)
     runs = [run for job in jobs if job.kind != "backbone" for run in job.runs]
-    # A backbone and its last-layer job never run at the same time.
+    # A backbone and its last-layer jobs never run at the same time.
     n_workers = min(n_workers, sum(job.kind != "backbone" for job in jobs))
     with interrupt.on_signals(signal.SIGINT, signal.SIGTERM) as signals:
         try:
@@ -49,12 +49,11 @@ class _Schedule:
     def __init__(self, jobs: Sequence[Job], sweep: Sweep, advance: Callable[[int], None]) -> None:
         self.jobs, self._sweep, self._advance = jobs, sweep, advance
         untrained = {job.backbone for job in jobs if job.kind == "backbone"}
-        self._blocked = {
-            job.backbone: index
-            for index, job in enumerate(jobs)
-            if job.kind == "last-layer" and job.backbone in untrained
-        }
-        self._stack = sorted(set(range(len(jobs))) - set(self._blocked.values()), reverse=True)
+        self._stack: list[int] = []
+        self._blocked: dict[str | None, list[int]] = {backbone: [] for backbone in untrained}
+        for index in reversed(range(len(jobs))):
+            waits = jobs[index].kind == "last-layer" and jobs[index].backbone in untrained
+            (self._blocked[jobs[index].backbone] if waits else self._stack).append(index)
 
     def ready(self) -> Iterator[int]:
         while self._stack:
@@ -68,7 +67,7 @@ class _Schedule:
         if failure:
             progress.note(f"Failed: {job}. Other runs go on; `status` shows the error.")
         if job.kind == "backbone" and not failure:
-            self._stack.append(self._blocked.pop(job.backbone))
+            self._stack += self._blocked.pop(job.backbone)
         else:
             self._advance(len(job.runs))
 

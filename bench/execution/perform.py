@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from bench.errors import BenchError
-from bench.plan.graph import Job, batches
+from bench.plan.graph import Job, batches, neediest
 from bench.store.config import Run
 from bench.store.results import Failure, Store
 from bench.support import interrupt, progress
@@ -62,9 +62,9 @@ def perform(
         return failure
 
     def prepare() -> None:
-        backbone = workspace.set_up(job.runs[0]).backbone
+        backbone = workspace.set_up(neediest(runs)).shared
         if backbone and job.kind == "backbone":
-            backbone.features(resolve_device(device))
+            backbone.prepare(resolve_device(device))
         elif backbone and not backbone.is_cached():
             raise BenchError(
                 "The features of its backbone are missing or damaged. Repeat the command to "

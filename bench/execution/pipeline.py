@@ -24,11 +24,12 @@ def carry_out(runs: Sequence[Run], workspace: Workspace, device: torch.device) -
     """Finish one run, or up to `together` of one method that differ only in params."""
     setup = workspace.set_up(runs[0])  # load and split
     warnings = warn_about(setup)
+    setup = setup.on_frozen_features(device)  # extracted once, for every seed
     splits, stage1 = setup.allocation.data.splits, None
     if backbone := setup.backbone:
         splits, stage1 = backbone.features(device)  # trained and extracted once, then cached
     task = build_task(setup, splits, stage1, device)
-    with repeatable(single_thread=_is_small(task)):
+    with repeatable(device, single_thread=_is_small(task)):
         for run, fit, seconds in _fit(runs, setup, task):
             attempt = Attempt(run, setup, task, fit, seconds, warnings)
             store_run(attempt, *score_fit(attempt, splits["test"].inputs))

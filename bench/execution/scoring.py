@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from bench.data.image_transforms import preprocessing_of
 from bench.data.metrics import score
 from bench.errors import BenchError
-from bench.inputs import Inputs
+from bench.inputs import ArrayInputs, Inputs
 from bench.method import Fit
 from bench.plan.workspace import Setup
 from bench.predictor import LinearHead
@@ -21,13 +22,13 @@ from bench.store.results import PREDICTIONS
 from bench.store.selection import CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP
 from bench.support import progress
 from bench.support.arrays import Array, IntArray
-from bench.support.files import write_arrays
+from bench.support.files import path_digest, write_arrays
 from bench.support.version import VERSION
 from bench.task import Task
 from bench.training.devices import describe_device
-from bench.training.network import Network
-from bench.training.stage1 import MODEL_FILE
-from bench.training.tensor_files import write_tensors
+from bench.training.frozen import FrozenBackbone
+from bench.training.network import MODEL_FILE, Network
+from bench.training.stage1 import Backbone
 
 _EXAMPLES_AN_END = 8
 
@@ -66,7 +67,7 @@ def score_fit(attempt: Attempt, test_inputs: Inputs) -> tuple[IntArray, dict[str
 
 def store_run(attempt: Attempt, predicted: IntArray, scores: dict[str, Any]) -> None:
     run, fit, store = attempt.run, attempt.fit, attempt.setup.store
-    data, backbone = attempt.setup.allocation.data, attempt.setup.backbone
+    setup, data = attempt.setup, attempt.setup.allocation.data
     folder, groups = store.folder(run.config, run.seed), data.test.membership()
     write_arrays(folder / PREDICTIONS, {"test": predicted, "test_y": data.test.y, "test_g": groups})
     for name, arrays in fit.arrays.items():
@@ -83,7 +84,9 @@ def store_run(attempt: Attempt, predicted: IntArray, scores: dict[str, Any]) -> 
         "group_names": data.group_names,
         "train_group_names": data.train_group_names,
         "mean_weights": None if data.mean_weights is None else data.mean_weights.tolist(),
-        **(backbone.provenance() if backbone else {"backbone": None, "backbone_sha256": None}),
+        **_provenance("backbone", setup.backbone),
+        **(_provenance("frozen_backbone", setup.frozen) if setup.frozen else {}),
+        **_reading(setup),
         "inputs": {"source": run.source, "data_root": run.data_root, "recipe": run.recipe},
         "device": describe_device(attempt.task.device),
         "threads": torch.get_num_threads(),
@@ -136,10 +139,30 @@ def _write_model(fit: Fit, folder: Path) -> None:
     if isinstance(fit.predictor, LinearHead):
         write_arrays(folder / "head.npz", vars(fit.predictor))
     elif isinstance(fit.predictor, Network):
-        write_tensors(folder / MODEL_FILE, fit.predictor.state_dict(), {})
+        fit.predictor.save(folder / MODEL_FILE)
+
+
+def _provenance(key: str, backbone: Backbone | FrozenBackbone | None) -> dict[str, str | None]:
+    """Where the weights are, and their hash: made again, they can come out different."""
+    path = backbone.network_path() if backbone else None
+    content = path_digest(path) if path and path.is_file() else None
+    return {key: path.parent.name if path else None, f"{key}_sha256": content}
+
+
+def _reading(setup: Setup) -> dict[str, Any]:
+    """How images or texts became features."""
+    recipe = setup.frozen.recipe if setup.frozen else setup.recipe
+    inputs = (setup.frozen or setup.allocation).data.train.inputs
+    if recipe is None or isinstance(inputs, ArrayInputs):
+        return {}
+    if inputs.kind == "text":
+        steps = {"max_length": recipe.max_length}
+    else:
+        steps = preprocessing_of(recipe, getattr(inputs, "view", "square")).model_dump(mode="json")
+    return {"pooling": recipe.pooling_used, "preprocessing": steps}
 
 
 def _versions() -> dict[str, str]:
-    used = ("numpy", "torch", "torchvision", "transformers", "sklearn")
+    used = ("numpy", "torch", "torchvision", "transformers", "timm", "sklearn")
     loaded = {name: str(sys.modules[name].__version__) for name in used if name in sys.modules}
     return {"bench": VERSION, "python": platform.python_version(), **loaded}

@@ -1,8 +1,15 @@
 """What would stop a run, and what a reader of its scores should know."""
 
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bench.data import Outline
 from bench.data.cautions import absent_classes, sparse_groups
 from bench.data.checks import check_two_classes
 from bench.errors import BenchError
+from bench.inputs import ArrayInputs
 from bench.method import LastLayerMethod
 from bench.plan.workspace import Setup, Workspace
 from bench.protocol import AUTHORS_HELDOUT
@@ -11,8 +18,7 @@ from bench.store.config import Run
 from bench.support import progress
 from bench.support.arrays import digest
 from bench.training.models.build import check_backbone
-
-_BACKBONE_KEYS = {"model", "weights", "checkpoint", "image_size", "max_length"}
+from bench.training.models.weight_files import is_safetensors
 
 
 def check_run(run: Run, workspace: Workspace) -> None:
@@ -26,16 +32,24 @@ def check_run(run: Run, workspace: Workspace) -> None:
             f"{method.name} needs the training rows' group labels, and {run.config.dataset} "
             "has none. Add them (train_g, or the data.group columns), or leave the method out."
         )
+    outline = data.outline()
+    if setup.frozen:
+        width = _checked_width(setup.frozen.recipe, outline, data.fingerprint, workspace)
+        outline = replace(outline, sample=ArrayInputs(np.zeros((1, width), np.float32)))
     if recipe is None:
         return
     if isinstance(method, LastLayerMethod) and method.uses_heldout and method.needs_heldout:
         name = f"The held-out set (stage1.heldout={recipe.heldout:g})"
         check_two_classes(name, allocation.train.y[allocation.heldout])
-    backbone = digest(data.fingerprint, recipe.model_dump(include=_BACKBONE_KEYS))
-    if backbone not in workspace.checked_backbones:
-        check_backbone(recipe, data.train.inputs, data.n_classes)
-        workspace.checked_backbones.add(backbone)
-    method.check(recipe, data.outline())
+    _checked_width(recipe, outline, data.fingerprint, workspace)
+    method.check(recipe, outline)
+
+
+def _checked_width(recipe: Recipe, outline: Outline, data: str, workspace: Workspace) -> int:
+    key = digest(data, recipe.backbone().model_dump())
+    if key not in workspace.widths:
+        workspace.widths[key] = check_backbone(recipe, outline.sample, outline.n_classes)
+    return workspace.widths[key]
 
 
 def warn_about(setup: Setup) -> list[str]:
@@ -54,14 +68,14 @@ def _heldout_warnings(setup: Setup, recipe: Recipe) -> list[str]:
     warnings = absent_classes(
         "the held-out set", data.train.y[allocation.heldout], data.class_names
     )
-    if data.kind == "features":
+    if allocation.on_features:
         warnings.append(
             f"{setup.run.config.method_title} reweights only {100 * recipe.heldout:g}% of train "
             "(stage1.heldout), as it needs the rest for a first model."
         )
     # Only the authors' files, which are not safetensors, are known to fit their splits.
     authors_rows = allocation.fixed_splits and recipe.heldout == AUTHORS_HELDOUT
-    if recipe.checkpoint and (not authors_rows or recipe.checkpoint.endswith(".safetensors")):
+    if recipe.checkpoint and (not authors_rows or is_safetensors(Path(recipe.checkpoint))):
         warnings.append(
             "stage1.checkpoint may have been trained on the held-out rows. With the GSR "
             "authors' checkpoints, use --protocol published and leave stage1.heldout as it is."

@@ -21,8 +21,9 @@ Kind = Literal["backbone", "network", "last-layer"]
 class Job:
     """What one process does from start to end.
 
-    A backbone job finishes no run: its `runs` are those that need it. The last-layer job with
-    the same `backbone` waits for it; if there is no such backbone job, the features are cached.
+    A backbone job finishes no run: its `runs` are those that need it. The last-layer jobs with
+    the same `backbone` wait for it; if there is no such backbone job, the features are cached.
+    On a frozen backbone's features, every method's job is a last-layer one.
     """
 
     kind: Kind
@@ -33,6 +34,8 @@ class Job:
         first = self.runs[0]
         if self.kind != "backbone" and len(self.runs) == 1:
             return str(first)
+        if self.kind == "backbone" and _is_frozen(first):
+            return f"frozen features of {first.config.dataset}"
         what = "backbone" if self.kind == "backbone" else f"{len(self.runs)} last-layer runs"
         return f"{what} on {first.config.dataset}, seed {first.seed}"
 
@@ -55,8 +58,9 @@ def build_graph(runs: Sequence[Run], workspace: "Workspace") -> list[Job]:
     places = {source: i for i, source in enumerate(dict.fromkeys(run.source for run in runs))}
     runs = sorted(runs, key=lambda run: places[run.source])
     # All at once, since two sources with the same content share their backbones.
-    jobs = _last_layer_jobs([run for run in runs if _is_last_layer(run)], workspace)
-    jobs += [Job("network", (run,)) for run in runs if not _is_last_layer(run)]
+    on_features = {run: _is_last_layer(run) or _is_frozen(run) for run in runs}
+    jobs = _last_layer_jobs([run for run in runs if on_features[run]], workspace)
+    jobs += [Job("network", (run,)) for run in runs if not on_features[run]]
     return sorted(jobs, key=lambda job: places[job.runs[0].source])
 
 
@@ -85,26 +89,48 @@ def batches(runs: Sequence[Run], store: Store) -> list[list[Run]]:
     return divided
 
 
+def neediest(runs: Sequence[Run]) -> Run:
+    """Of runs that share a backbone, one that needs all that any of them needs of it."""
+    method = registry.find_method
+    return max(runs, key=lambda run: getattr(method(run.config.method), "needs_early", False))
+
+
 def _last_layer_jobs(runs: Sequence[Run], workspace: "Workspace") -> list[Job]:
     keys: dict[str, str | None] = {}
-    cached: dict[str | None, bool] = {None: True}
-    packs: dict[str | tuple[str, int], list[Run]] = {}  # by backbone, or by feature file and seed
+    sharing: dict[str | tuple[str, int], list[Run]] = {}  # by backbone, or by feature file and seed
     for run in runs:
         if (alike := _all_but_params(run)) not in keys:
-            backbone = workspace.set_up(run).backbone
+            backbone = workspace.set_up(run).shared
             keys[alike] = None if backbone is None else digest(backbone.key())
-            if backbone and keys[alike] not in cached:
-                cached[keys[alike]] = backbone.is_cached()
-        packs.setdefault(keys[alike] or (run.source, run.seed), []).append(run)
+        sharing.setdefault(keys[alike] or (run.source, run.seed), []).append(run)
     jobs = []
-    for key, pack in packs.items():
-        job = Job("last-layer", tuple(pack), key if isinstance(key, str) else None)
-        jobs += [job] if cached[job.backbone] else [replace(job, kind="backbone"), job]
+    for key, own in sharing.items():
+        name = key if isinstance(key, str) else None
+        if (
+            name
+            and (backbone := workspace.set_up(neediest(own)).shared)
+            and not backbone.is_cached()
+        ):
+            jobs.append(Job("backbone", tuple(own), name))
+        jobs += [Job("last-layer", tuple(pack), name) for pack in _packs(own)]
     return jobs
+
+
+def _packs(runs: Sequence[Run]) -> list[list[Run]]:
+    """One, unless the backbone is frozen: then its runs are divided as a feature file's are."""
+    packs: dict[Run | int | None, list[Run]] = {}
+    for run in runs:
+        key = (run.seed if _is_last_layer(run) else run) if _is_frozen(run) else None
+        packs.setdefault(key, []).append(run)
+    return list(packs.values())
 
 
 def _is_last_layer(run: Run) -> bool:
     return issubclass(registry.find_method(run.config.method), LastLayerMethod)
+
+
+def _is_frozen(run: Run) -> bool:
+    return bool(run.recipe and run.recipe.get("frozen"))
 
 
 def _all_but_params(run: Run) -> str:

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from bench.data import Data
 from bench.dataset import Dataset
+from bench.errors import BenchError
+from bench.inputs import ArrayInputs
 from bench.method import LastLayerMethod, Method, NetworkMethod, Presets
 from bench.params import Params
-from bench.recipe import Recipe
+from bench.recipe import BACKBONE_KEYS, FEATURES_RECIPE, SMALL_MODELS, Recipe
 from bench.search import Space
 from bench.store.config import Config, Protocol
 
@@ -54,14 +57,21 @@ class Pairing:
 
     def idle_stage1_keys(self) -> set[str]:
         recipe = self.recipe(self.params({}))
-        return set() if recipe is None else recipe.idle_keys()
+        return recipe.idle_keys() if recipe and recipe.checkpoint else set()
 
     def recipe(self, params: Params) -> Recipe | None:
         method = self.method(params)
-        frozen = isinstance(method, LastLayerMethod) and not method.needs_stage1
-        if frozen and self.data.kind == "features":
+        stage1 = self._stage1
+        trains_nothing = isinstance(method, LastLayerMethod) and not method.needs_stage1
+        if trains_nothing and self.data.kind == "features":
             return None
-        recipe = method.recipe(self._stage1())
+        if not stage1.frozen:
+            recipe = method.recipe(stage1)
+        elif trains_nothing:
+            recipe = stage1.backbone()
+        else:
+            probe = method.recipe(stage1.on_features() or stage1)
+            recipe = probe.updated(**stage1.model_dump(include=BACKBONE_KEYS), probe=probe.model)
         changes: dict[str, Any] = {key: str(path) for key, path in recipe.local_files().items()}
         if isinstance(method, NetworkMethod) and not self.dataset.params.label_noise:
             changes["heldout"] = 0  # it trains on every row, so the share must not split its runs
@@ -91,12 +101,20 @@ class Pairing:
         if recipe is None:
             reason = f"{name} trains no network on {self.dataset.label}"
             return dict.fromkeys(self.stage1_settings, reason)
-        asked = self._stage1()
+        asked = self._stage1
         asked = asked.updated(**{key: str(path) for key, path in asked.local_files().items()})
         ignored = {}
         for key in self.stage1_settings:
             if key in _INPUT_KEYS - self.data.train.inputs.recipe_keys():
                 ignored[key] = f"it does not apply to {self.dataset.label}"
+            elif key == "probe" and not recipe.frozen:
+                ignored[key] = "it needs stage1.frozen=true"
+            elif key in ("pooling", "features") and recipe.model in SMALL_MODELS:
+                ignored[key] = f"it does not apply to {recipe.model}"
+            elif key == "pooling" and recipe.pooling_used is None:
+                ignored[key] = "a torchvision model keeps its own"
+            elif recipe.frozen and key in recipe.idle_keys():
+                ignored[key] = f"{name} trains no backbone with stage1.frozen=true"
             elif key == "momentum" and recipe.optimizer != "sgd":
                 ignored[key] = f"{name} trains with {recipe.optimizer} on {self.dataset.label}"
             elif getattr(recipe, key) != getattr(asked, key):
@@ -104,14 +122,47 @@ class Pairing:
                 ignored[key] = f"{name} has its own, {name}.{key}" if own else f"{name} ignores it"
         return ignored
 
+    @cached_property
+    def _frozen(self) -> bool:
+        return Recipe.parse(self.stage1_settings, "stage1").frozen and self.data.kind != "features"
+
+    @cached_property
     def _stage1(self) -> Recipe:
-        values = self.dataset.recipe(self.data).model_dump()
+        own, settable = self.dataset.recipe(self.data), set(Recipe.settable())
+        values = own.model_dump(include=settable)
+        if self._frozen:
+            values |= FEATURES_RECIPE.model_dump(include=settable - BACKBONE_KEYS)
         if self.protocol == "published":
             values |= self._preset(self.method.published.stage1)
-        return Recipe.parse({**values, **self.stage1_settings}, "stage1")
+        recipe = Recipe.parse({**values, **self.stage1_settings}, "stage1")
+        recipe = recipe.updated(probe=(recipe.probe or "linear") if recipe.frozen else None)
+        if recipe.frozen:
+            _check_frozen(recipe, self.dataset.label)
+        if recipe.model in SMALL_MODELS:
+            return recipe.updated(pooling=None, features="float32")
+        if isinstance(self.data.train.inputs, ArrayInputs):
+            return recipe  # the check of the run says that this model cannot read them
+        from bench.training.models.catalogue import settle
+
+        recipe = recipe.updated(**{key: str(path) for key, path in recipe.local_files().items()})
+        return settle(recipe, self.data.kind, keep_size="image_size" in self.stage1_settings)
 
     def _preset(self, presets: Presets) -> dict[str, Any]:
+        own = self.data.kind, self.dataset.preset or self.dataset.name
         values: dict[str, Any] = {}
-        for name in ("*", self.data.kind, self.dataset.preset or self.dataset.name):
+        for name in ("*", *(("features", "frozen") if self._frozen else own)):
             values |= presets.get(name, {})
         return values
+
+
+def _check_frozen(recipe: Recipe, dataset: str) -> None:
+    if recipe.model in SMALL_MODELS:
+        raise BenchError(
+            f"stage1.frozen needs a pretrained model of image files or text, and {dataset} is read "
+            f"by {recipe.model}. Drop the setting, or give such data and a stage1.model."
+        )
+    if recipe.checkpoint is not None:
+        raise BenchError(
+            "stage1.frozen takes a backbone that has not seen this data, and stage1.checkpoint "
+            "one that was trained on it. Drop one, or give the file as stage1.weights."
+        )

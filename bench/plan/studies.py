@@ -69,8 +69,8 @@ def _untouched(study: Study, config: Config) -> str:
             return "it uses the validation rows whole, never their halves"
         case "data.group_labels" if method.budget.val == "none":
             return "it uses no group labels and keeps every validation row"
-        case "stage1.heldout" if config.stage1 is None:
-            return "all of a feature file's train is held out"
+        case "stage1.heldout" if not config.trains:
+            return "all of train is held out where the features are given or frozen"
         case "stage1.heldout" if not frozen and not config.data["label_noise"]:
             return "it trains the whole network on all of train"
     return ""

@@ -1,7 +1,10 @@
 """Turns a run's plain data back into objects: its method, its recipe and its seed's rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
+
+import torch
 
 from bench import registry
 from bench.data import Data
@@ -13,6 +16,7 @@ from bench.recipe import Recipe
 from bench.store.config import Run
 from bench.store.results import Store
 from bench.support.arrays import digest
+from bench.training.frozen import FrozenBackbone
 from bench.training.stage1 import Backbone
 
 
@@ -24,13 +28,24 @@ class Setup:
     allocation: Allocation
     method: Method
     recipe: Recipe | None  # None where nothing trains a network
+    frozen: FrozenBackbone | None = None  # then `recipe` is of what trains on its features
 
     @property
     def backbone(self) -> Backbone | None:
-        """The stage 1 that a last-layer run waits for."""
+        """A last-layer method's stage 1."""
         if self.recipe is None or not isinstance(self.method, LastLayerMethod):
             return None
-        return Backbone(self.allocation, self.recipe, self.store.cache)
+        return Backbone(self.allocation, self.recipe, self.store.cache, self.method.needs_early)
+
+    @property
+    def shared(self) -> Backbone | FrozenBackbone | None:
+        """What a job of its own makes, for this run and others to wait for."""
+        return self.frozen or self.backbone
+
+    def on_frozen_features(self, device: torch.device) -> Self:
+        if self.frozen is None:
+            return self
+        return replace(self, allocation=replace(self.allocation, data=self.frozen.features(device)))
 
 
 class Workspace:
@@ -38,7 +53,7 @@ class Workspace:
 
     def __init__(self, store: Store) -> None:
         self.store = store
-        self.checked_backbones: set[str] = set()
+        self.widths: dict[str, int] = {}  # of the backbones that have been checked
         self._loaded: dict[str, Data] = {}
 
     def load(self, dataset: Dataset) -> Data:
@@ -65,7 +80,12 @@ class Workspace:
         if cls.version != config.method_version:
             raise BenchError(f"{cls.name} changed after this run was planned. Repeat the command.")
         fixed = config.protocol == "published" and cls.published.fixed_splits
+        frozen = None
+        if recipe and recipe.frozen:
+            frozen, recipe = FrozenBackbone(data, recipe, self.store.cache), recipe.on_features()
         heldout = 0 if recipe is None else recipe.heldout
-        allocation = Allocation(data, run.seed, heldout, fixed, dataset.params, cls.budget)
+        allocation = Allocation(
+            data, run.seed, heldout, fixed, dataset.params, cls.budget, frozen is not None
+        )
         method = cls(cls.Params.parse(config.params, cls.name))
-        return Setup(run, self.store, dataset, allocation, method, recipe)
+        return Setup(run, self.store, dataset, allocation, method, recipe, frozen)

@@ -14,6 +14,7 @@ from bench.store.results import Failure, Result, Store
 from bench.store.selection import Choice, Lookup, choose
 
 SEARCHED = "searched"
+_UNSTORED = {"frozen": False, "features": "float32"}
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,16 @@ class Entry:
         return Stat.of(self.values(metric, split))
 
 
+def stage1_settings(config: Config) -> dict[str, Any]:
+    """With the defaults that an id leaves out, and without what follows from the model."""
+    if config.stage1 is None:
+        return {}
+    settings = config.stage1 | {k: v for k, v in _UNSTORED.items() if k not in config.stage1}
+    return {key: value for key, value in settings.items() if key != "preprocessing"}
+
+
 def flat_settings(config: Config) -> dict[str, Any]:
-    stage1 = {f"stage1.{key}": value for key, value in (config.stage1 or {}).items()}
+    stage1 = {f"stage1.{key}": value for key, value in stage1_settings(config).items()}
     return {**config.params, **stage1, "version": config.method_version}
 
 

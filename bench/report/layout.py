@@ -156,6 +156,8 @@ def _telling_keys(rivals: Sequence[Entry]) -> list[str]:
         return len({repr(_picked(each, keys)) for each in settings}) == len(settings)
 
     keys = differing(settings, ignored=SEARCHED)
+    if "stage1.frozen" in keys:  # that says why the whole training differs
+        keys = [key for key in keys if key in ("stage1.frozen", "stage1.model") or "." not in key]
     if not suffice(keys):
         # A key that a later release added may be all that differs, even if it is unset.
         added = (key for each in settings for key in each.keys() - shared)

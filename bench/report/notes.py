@@ -5,13 +5,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from bench.report.entries import Entry
+from bench.report.entries import Entry, stage1_settings
 from bench.report.layout import Column, Layout, Row
 from bench.report.wording import assignments
 
 Held = Sequence[tuple[Row, Entry]]  # finished runs that a table sets side by side
 
-_BACKBONE_KEYS = {"model", "weights"}
+_BACKBONE_KEYS = {"model", "weights", "frozen", "pooling"}
 # Reports load no methods, so these repeat what the methods' `recipe` hooks do.
 _ACCEPTS_CHECKPOINT = {"erm"}
 _MAKES_LINEAR_AN_MLP = {"cnc"}
@@ -22,6 +22,7 @@ _GROUP = re.compile(r"('.*?')(?: \((\d+)\))?(?:, (?=')|$)", re.DOTALL)
 
 def stage1_notes(column: Column, held: Held) -> list[str]:
     return [
+        *_frozen(column, held),
         *_unequal_stage1(column, held),
         *_shared_checkpoint(column, held),
         *_same_seeds(column, held),
@@ -45,8 +46,23 @@ def warning_notes(warnings: Mapping[str, Iterable[str]]) -> list[str]:
     return [f"{', '.join(names)}: {text}" for text, names in concerned.items()]
 
 
+def _frozen(column: Column, held: Held) -> Iterator[str]:
+    users = defaultdict(list)
+    for row, entry in held:
+        if (stage1 := entry.config.stage1 or {}).get("frozen"):
+            start = "" if stage1["weights"] == "pretrained" else f", weights={stage1['weights']}"
+            users[f"{stage1['model']}{start}"].append(row.label)
+    for model, who in users.items():
+        rows = "" if len(who) == len(held) else f"{', '.join(who)} on "
+        yield (
+            f"{rows}{column.label}: the backbone ({model}) was frozen, so only a head was trained "
+            "and all seeds share their features."
+        )
+
+
 def _unequal_stage1(column: Column, held: Held) -> Iterator[str]:
-    linear = any(entry.settings.get("stage1.model") == "linear" for _, entry in held)
+    trained = ("stage1.model", "stage1.probe")
+    linear = any(entry.settings.get(key) == "linear" for _, entry in held for key in trained)
     followed = [(row, _followed(entry, linear)) for row, entry in held]
     values = defaultdict(set)
     for _, settings in followed:
@@ -65,7 +81,7 @@ def _unequal_stage1(column: Column, held: Held) -> Iterator[str]:
 
 def _followed(entry: Entry, linear: bool) -> dict[str, Any]:
     """The stage-1 settings that a run was given, without those its method chose for itself."""
-    config, stage1 = entry.config, entry.config.stage1 or {}
+    config, stage1 = entry.config, stage1_settings(entry.config)
     if entry.fact("backbone"):
         return stage1
     own = {"heldout", "sampler", *(k for k, value in config.params.items() if value is not None)}
@@ -73,8 +89,8 @@ def _followed(entry: Entry, linear: bool) -> dict[str, Any]:
         own |= stage1.keys() - _BACKBONE_KEYS
     if not stage1.get("checkpoint") and config.method not in _ACCEPTS_CHECKPOINT:
         own.add("checkpoint")
-    if config.method in _MAKES_LINEAR_AN_MLP and stage1.get("model") == "mlp" and linear:
-        own.add("model")
+    if config.method in _MAKES_LINEAR_AN_MLP and linear:
+        own |= {key for key in ("model", "probe") if stage1.get(key) == "mlp"}
     return {key: value for key, value in stage1.items() if key not in own}
 
 
@@ -98,7 +114,7 @@ def _same_seeds(column: Column, held: Held) -> Iterator[str]:
         first, *others = ([r.content["val"], r.content["test"]] for r in entry.results.values())
         return bool(others) and all(other == first for other in others)
 
-    if same := [row.label for row, entry in held if entry.config.stage1 is None and alike(entry)]:
+    if same := [row.label for row, entry in held if not entry.config.trains and alike(entry)]:
         yield (
             f"{', '.join(same)} on {column.label}: there is no stage 1 and every seed gave the "
             "same scores, so the seeds may be one computation."

@@ -1,5 +1,6 @@
 """Runs the chosen checks on the chosen sizes, and lays the figures out."""
 
+import os
 import platform
 import re
 from collections.abc import Sequence
@@ -9,11 +10,16 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from bench.errors import unknown
+from bench.errors import BenchError, unknown
+from bench.inputs import ArrayInputs
+from bench.plan.grid import Grid, expand_all
+from bench.plan.workspace import Workspace
 from bench.report.tables.formats import Format, render
 from bench.report.tables.table import ABSENT, Cell, Heading, Table
 from bench.speed.checks import CHECKS, Figure, Trial
+from bench.speed.stage1 import measure_stage1
 from bench.speed.workloads import MANY_CLASSES, PAPER_SHAPES
+from bench.store.results import Store
 from bench.support import progress
 from bench.training.devices import describe_device
 
@@ -38,12 +44,30 @@ def measure(
     return figures
 
 
-def describe(figures: Figures, scale: float, device: torch.device, form: Format) -> str:
+def measure_backbones(grid: Grid, scale: float, device: torch.device) -> Figures:
+    """Each dataset's stage 1, with the grid's `stage1.*` and `data.*` settings."""
+    workspace, figures = Workspace(Store(Path(os.devnull))), {}
+    for run in expand_all([grid], workspace)[0].runs:
+        setup = workspace.set_up(run)
+        data = setup.allocation.data
+        if setup.recipe is None or setup.frozen or isinstance(data.train.inputs, ArrayInputs):
+            raise BenchError(
+                f"--datasets times a backbone that trains on image files or text, and "
+                f"{run.config.dataset} has none. Give such data, without stage1.frozen."
+            )
+        found = measure_stage1(data.train, data.n_classes, setup.recipe, scale, device)
+        figures[f"{run.config.dataset}, {Path(setup.recipe.model).name}"] = list(found)
+    return figures
+
+
+def describe(
+    caption: str, figures: Figures, scale: float, device: torch.device, form: Format
+) -> str:
     hardware = _hardware(device)
     context = {"scale": scale, "hardware": hardware}
     records = [{"size": size, **asdict(f), **context} for size in figures for f in figures[size]]
 
-    table = Table("Stage 2 of GSR on synthetic features")
+    table = Table(caption)
     table.headings = [Heading("Figure", numeric=False), *map(Heading, figures), Heading("Target")]
     by_name: dict[str, dict[str, Figure]] = {}
     for size, measured in figures.items():

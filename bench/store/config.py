@@ -34,6 +34,11 @@ class Config:
             {part.name: getattr(self, part.name) for part in fields(self) if part.compare}
         )
 
+    @property
+    def trains(self) -> bool:
+        """Whether a network is trained or loaded for it; a frozen backbone only makes features."""
+        return self.stage1 is not None and "heldout" in self.stage1
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Config) and self.id == other.id
 

@@ -1,8 +1,10 @@
 """Choosing a device, and making its arithmetic repeatable."""
 
 import os
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any
 
 import torch
 
@@ -15,15 +17,30 @@ def resolve_device(name: str) -> torch.device:
     if name == "cpu":
         return torch.device("cpu")
     count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    if name == "auto":
-        return torch.device("cuda:0" if count else "cpu")
+    if name == "auto" and not count:
+        return torch.device("cpu")
     index = int(name.partition(":")[2] or 0)
     if index >= count:
         found = f"only {count} CUDA device(s)" if count else "no CUDA device"
         raise BenchError(
             f"--device {name} was asked for, but torch finds {found}. Use --device cpu."
         )
+    _check_supported(index)
     return torch.device("cuda", index)
+
+
+def _check_supported(index: int) -> None:
+    """Without this, the first kernel fails with an error that names no remedy."""
+    built = [re.fullmatch(r"(sm|compute)_(\d+)(\d)[a-z]?", n) for n in torch.cuda.get_arch_list()]
+    own = torch.cuda.get_device_capability(index)
+    # Machine code runs on later minor versions, and PTX (compute) on anything later.
+    targets = [(match[1], (int(match[2]), int(match[3]))) for match in built if match]
+    if targets and not any(at <= own and (kind != "sm" or at[0] == own[0]) for kind, at in targets):
+        raise BenchError(
+            f"This torch has no kernels for the {torch.cuda.get_device_name(index)} "
+            f"(sm_{own[0]}{own[1]}), only for {', '.join(torch.cuda.get_arch_list())}. Install a "
+            "build for a CUDA version that supports it, as pytorch.org lists, or use --device cpu."
+        )
 
 
 def describe_device(device: torch.device) -> str:
@@ -31,22 +48,57 @@ def describe_device(device: torch.device) -> str:
 
 
 @contextmanager
-def repeatable(single_thread: bool) -> Iterator[None]:
+def repeatable(device: torch.device, single_thread: bool = False) -> Iterator[None]:
     """Deterministic kernels in full precision.
 
     Sums depend on how many threads share them. Small jobs gain nothing from threads, so they
     take one, and give the same bits on a laptop, under --jobs and on a cluster.
     """
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
-    threads = torch.get_num_threads()
-    if single_thread:
-        torch.set_num_threads(1)
+    # Pinned memory goes through the current GPU, which would otherwise be GPU 0.
+    current = torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+    with current, _full_precision(), threads(1) if single_thread else nullcontext():
+        yield
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
     try:
-        with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
-            yield
+        yield
     finally:
-        if single_thread:
-            torch.set_num_threads(threads)
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """torch has an old and a new switch for TF32, and raises where they disagree: set both."""
+    backends: Any = torch.backends
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    kinds = [backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv]
+    precisions = [kind.fp32_precision for kind in kinds]
+    flags = cudnn.enabled, cudnn.deterministic, cudnn.benchmark
+    matmul, cudnn_tf32 = "highest", True  # the old switches' defaults
+    with suppress(RuntimeError):
+        matmul = torch.get_float32_matmul_precision()
+    with suppress(RuntimeError):
+        cudnn_tf32 = cudnn.allow_tf32
+    try:
+        torch.set_float32_matmul_precision("highest")
+        cudnn.allow_tf32 = False
+        for kind in kinds:
+            kind.fp32_precision = "ieee"
+        cudnn.enabled, cudnn.deterministic, cudnn.benchmark = True, True, False
+        yield
+    finally:
+        torch.set_float32_matmul_precision(matmul)
+        cudnn.allow_tf32 = cudnn_tf32
+        for kind, precision in zip(kinds, precisions, strict=True):
+            kind.fp32_precision = "none"  # it follows the caller's general setting again
+            if kind.fp32_precision != precision:
+                kind.fp32_precision = precision
+        cudnn.enabled, cudnn.deterministic, cudnn.benchmark = flags
 
 
 @contextmanager

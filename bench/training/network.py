@@ -1,17 +1,21 @@
 """A featurizer with a linear head."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bench.inputs import ArrayInputs, Batch, Inputs
+from bench.inputs import Batch, Inputs
 from bench.predictor import LinearHead
-from bench.recipe import SMALL_MODELS, Recipe
-from bench.support import interrupt
+from bench.recipe import Recipe
+from bench.support import progress
 from bench.support.arrays import FloatArray, IntArray
-from bench.training.loader import in_batches, load_batches
+from bench.training.inference.extraction import extract
+from bench.training.tensor_files import write_tensors
+
+MODEL_FILE = "model.safetensors"
 
 
 class Network(nn.Module):
@@ -32,22 +36,25 @@ class Network(nn.Module):
         weight, bias = (part.detach().cpu().numpy().copy() for part in self.classifier.parameters())
         return LinearHead(weight, bias)
 
-    def feature_blocks(self, inputs: Inputs) -> Iterator[FloatArray]:
-        """Features in row order: evaluation mode, full precision, no augmentation."""
-        # The size is fixed, since it can change the last bits of a row's features.
-        size = 1024 if isinstance(inputs, ArrayInputs) and self.recipe.model in SMALL_MODELS else 64
-        batches = in_batches(np.arange(len(inputs)), size)
+    def save(self, path: Path) -> None:
+        pooling = self.recipe.pooling
+        write_tensors(path, self.state_dict(), {"pooling": pooling} if pooling else {})
+
+    def feature_blocks(
+        self, inputs: Inputs, start: int = 0, advance: Callable[[int], None] = lambda rows: None
+    ) -> Iterator[FloatArray]:
+        """Features in row order, from row `start`: evaluation mode, no augmentation."""
         modes = [(module, module.training) for module in self.modules()]
         self.eval()
         try:
-            for batch in load_batches(inputs, batches, self.recipe, self.device):
-                with torch.no_grad():
-                    features = self.featurizer(batch)
-                yield features.cpu().numpy()
-                interrupt.check()
+            yield from extract(self.featurizer, inputs, self.recipe, self.device, start, advance)
         finally:
             for module, training in modes:
                 module.training = training
+
+    def features(self, inputs: Inputs) -> FloatArray:
+        with progress.track("features", len(inputs)) as advance:
+            return np.concatenate(list(self.feature_blocks(inputs, 0, advance)))
 
     def logits(self, inputs: Inputs) -> FloatArray:
         head = self.head()

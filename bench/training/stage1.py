@@ -1,6 +1,6 @@
 """A seed's ERM backbone and its features, each made once and cached."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,23 +10,22 @@ import torch
 
 from bench.data import Split
 from bench.errors import BenchError
-from bench.inputs import ArrayInputs, Inputs
+from bench.inputs import ArrayInputs
 from bench.predictor import LinearHead
 from bench.protocol import Allocation
 from bench.recipe import SMALL_MODELS, Recipe
-from bench.support import progress
-from bench.support.arrays import BoolArray, FloatArray, digest
+from bench.support.arrays import Array, BoolArray, digest
 from bench.support.cache import RESUME, Cache
-from bench.support.files import atomic, path_digest, read_arrays, write_arrays
+from bench.support.files import path_digest, read_arrays, write_arrays
 from bench.task import Stage1
 from bench.training.devices import repeatable
+from bench.training.feature_files import resume_for, write_features
 from bench.training.loop import train
 from bench.training.models.build import build_network
-from bench.training.network import Network
+from bench.training.network import MODEL_FILE, Network
 from bench.training.steering import Steering
-from bench.training.tensor_files import read_tensors, write_tensors
+from bench.training.tensor_files import read_tensors
 
-MODEL_FILE = "model.safetensors"
 _EARLY_PERCENTS = (10, 20, 50)
 
 
@@ -37,6 +36,7 @@ class Backbone:
     allocation: Allocation
     recipe: Recipe
     cache: Cache
+    early: bool = False  # whether its early checkpoints' logits are needed
 
     def key(self) -> dict[str, Any]:
         """Everything that shapes the network and its features."""
@@ -49,7 +49,13 @@ class Backbone:
         }
 
     def is_cached(self) -> bool:
-        return self.cache.has("features", self.key())
+        if not self.cache.has("features", self.key()):
+            return False
+        stored = read_arrays(self.cache.folder("features", self.key()) / "stage1.npz")
+        return not self._lacks_early(stored) or self.cache.has("early", self.key())
+
+    def prepare(self, device: torch.device) -> None:
+        self.features(device)
 
     def network(self, device: torch.device) -> Network:
         folder = self.network_folder(device)
@@ -57,27 +63,34 @@ class Backbone:
         network.load_state_dict(read_tensors(folder / MODEL_FILE)[0])
         return network.to(device).eval()
 
-    def provenance(self) -> dict[str, str | None]:
-        """Where the weights are, and their hash: trained again, they can come out different."""
-        path = self.cache.folder("network", self.key()) / MODEL_FILE
-        content = path_digest(path) if path.is_file() else None
-        return {"backbone": path.parent.name, "backbone_sha256": content}
+    def network_path(self) -> Path:
+        return self.cache.folder("network", self._network_key()) / MODEL_FILE
 
     def network_folder(self, device: torch.device) -> Path:
-        return self.cache.get("network", self.key(), lambda folder: self._train(folder, device))
+        return self.cache.get("network", self._network_key(), lambda new: self._train(new, device))
 
     def features(self, device: torch.device) -> tuple[dict[str, Split], Stage1]:
         """The data's splits as memory-mapped features; `train` is the held-out rows."""
-        with repeatable(single_thread=self.recipe.model in SMALL_MODELS):
+        with repeatable(device, single_thread=self.recipe.model in SMALL_MODELS):
             folder = self.cache.get("features", self.key(), lambda new: self._extract(new, device))
+            stored = read_arrays(folder / "stage1.npz")
+            if self._lacks_early(stored):
+                early = self.cache.get("early", self.key(), lambda new: self._early(new, device))
+                stored |= read_arrays(early / "early.npz")
         splits = {
             name: replace(split, inputs=ArrayInputs(np.load(folder / f"{name}.npy", mmap_mode="c")))
             for name, split in self._splits().items()
             if len(split)
         }
-        stored = read_arrays(folder / "stage1.npz")
         head = LinearHead(stored.pop("weight"), stored.pop("bias"))
         return splits, Stage1(head, {int(percent): logits for percent, logits in stored.items()})
+
+    def _network_key(self) -> dict[str, Any]:
+        """The precision of its features is no reason to train a network again."""
+        return self.key() | {"recipe": self.recipe.updated(features="float32").identity()}
+
+    def _lacks_early(self, stored: Mapping[str, Array]) -> bool:
+        return self.early and any(str(percent) not in stored for percent in _EARLY_PERCENTS)
 
     @property
     def _heldout(self) -> BoolArray:
@@ -100,9 +113,11 @@ class Backbone:
         return build_network(self.recipe, inputs, n_classes, allocation.seed)
 
     def _train(self, folder: Path, device: torch.device) -> None:
-        data, seed = self.allocation.data, self.allocation.seed
-        network = self._untrained().to(device)
-        early = _EarlyLogits([split.inputs for split in (data.val, data.target) if split])
+        seed, network, early = (
+            self.allocation.seed,
+            self._untrained().to(device),
+            Snapshots(folder),
+        )
         if self.recipe.checkpoint is None:
             resume_file, label = folder / f"{RESUME}.safetensors", f"backbone, seed {seed}"
             log = train(network, self._rows(), self.recipe, seed, early, None, resume_file, label)
@@ -111,49 +126,47 @@ class Backbone:
                     f"Stage 1 diverged in epoch {len(log.losses) + 1} with lr={self.recipe.lr:g}. "
                     "Lower the learning rate."
                 )
-        write_tensors(folder / MODEL_FILE, network.state_dict(), {})
-        logits = {percent: part.cpu().numpy() for percent, part in early.state.items()}
+        network.save(folder / MODEL_FILE)
+        logits = {name: part.cpu().numpy() for name, part in early.state.items() if part.numel()}
         write_arrays(folder / "early.npz", logits)
 
     def _extract(self, folder: Path, device: torch.device) -> None:
         network = self.network(device)
-        head = network.head()
+        # The network may have been trained again since an extraction stopped.
+        resume_for(folder, path_digest(self.network_path()))
         for name, split in self._splits().items():
             if len(split):
-                shape = (len(split), head.weight.shape[1])
-                _write_features(folder / f"{name}.npy", network.feature_blocks(split.inputs), shape)
-        early = read_arrays(self.cache.folder("network", self.key()) / "early.npz")
-        write_arrays(folder / "stage1.npz", {"weight": head.weight, "bias": head.bias, **early})
+                write_features(folder / f"{name}.npy", network, split.inputs)
+        early = read_arrays(self.network_path().with_name("early.npz"))
+        write_arrays(folder / "stage1.npz", vars(network.head()) | early)
+
+    def _early(self, folder: Path, device: torch.device) -> None:
+        """The early checkpoints' logits on validation."""
+        data, network, logits = self.allocation.data, self.network(device), {}
+        for percent in _EARLY_PERCENTS:
+            if (path := self.network_path().with_name(_snapshot_name(percent))).exists():
+                network.load_state_dict(read_tensors(path)[0])
+                parts = [network.logits(split.inputs) for split in (data.val, data.target) if split]
+                logits[str(percent)] = np.concatenate(parts).astype(np.float32)
+        write_arrays(folder / "early.npz", logits)
 
 
-class _EarlyLogits(Steering):
-    """Plain ERM that notes its validation logits on the way, for methods that compare them."""
+class Snapshots(Steering):
+    """Plain ERM that saves its weights on the way, for methods that compare them with the last.
 
-    def __init__(self, validation: list[Inputs]) -> None:
+    `state` marks each with an empty tensor. Older checkpoints hold the logits themselves there.
+    """
+
+    def __init__(self, folder: Path) -> None:
         super().__init__()
-        self.validation = validation
+        self.folder = folder
 
     def after_update(self, network: Network, fraction_done: float) -> None:
         for percent in _EARLY_PERCENTS:
             if fraction_done >= percent / 100 and str(percent) not in self.state:
-                logits = np.concatenate([network.logits(inputs) for inputs in self.validation])
-                self.state[str(percent)] = torch.from_numpy(logits).float()
+                network.save(self.folder / _snapshot_name(percent))
+                self.state[str(percent)] = torch.empty(0)
 
 
-def _write_features(path: Path, blocks: Iterable[FloatArray], shape: tuple[int, int]) -> None:
-    # Appended rather than mapped: on a full disk, writing to a map kills the process.
-    header = {"descr": "<f4", "fortran_order": False, "shape": shape}
-    with (
-        atomic(path) as temporary,
-        temporary.open("wb") as file,
-        progress.track(f"features of {path.stem}", shape[0]) as advance,
-    ):
-        np.lib.format.write_array_header_1_0(file, header)
-        for block in blocks:
-            if not np.isfinite(block).all():
-                raise BenchError(
-                    f"The backbone gives NaN or infinite features on {path.stem}. "
-                    "Lower stage1.lr, or check stage1.checkpoint."
-                )
-            file.write(block.astype("<f4").tobytes())
-            advance(len(block))
+def _snapshot_name(percent: int) -> str:
+    return f"early-{percent}.safetensors"

@@ -17,6 +17,7 @@ from bench.training.loader import load_batches
 from bench.training.loop import train
 from bench.training.models import torchvision_models
 from bench.training.models.build import build_network, check_backbone
+from bench.training.models.catalogue import settle
 
 SMALL = "shufflenet_v2_x0_5"
 
@@ -170,7 +171,7 @@ def test_a_pickled_or_truncated_checkpoint_is_refused(images, tmp_path):
 
 def test_an_unsuitable_model_is_refused_before_training(images):
     with pytest.raises(BenchError, match="Did you mean 'resnet50'"):
-        check_backbone(Recipe(model="resnet-50"), images, 2)
+        settle(Recipe(model="resnet-50"), "image")
     with pytest.raises(BenchError, match="cannot read this data"):
         check_backbone(Recipe(model="linear"), images, 2)
     with pytest.raises(BenchError, match="image_size"):

@@ -96,20 +96,23 @@ class _Submission:
             [index for index, job in enumerate(jobs) if job.kind == kind]
             for kind in ("backbone", "network", "last-layer")
         )
-        pack_of = {jobs[index].backbone: index for index in packs}
-        free = [index for index in packs if self.sweep.entries[index].after is None]
-        late = [[index] for index in packs if jobs[index].backbone in self.backbone_ids]
+        waiting: dict[str | None, list[int]] = {}  # by backbone; under None, for none
+        for index in packs:
+            waits = self.sweep.entries[index].after is not None
+            waiting.setdefault(jobs[index].backbone if waits else None, []).append(index)
+        # A frozen backbone has many jobs behind it, which get arrays of their own.
+        alone = [index for index in backbones if len(waiting[jobs[index].backbone]) == 1]
+        pack_of = {index: waiting.pop(jobs[index].backbone)[0] for index in alone}
 
-        # Backbones lead each array, so that element i of a stage-2 array waits for element i.
+        # These lead each array, so that element i of a stage-2 array waits for element i.
         size = min(training_limit, stage2_limit) if backbones else training_limit
-        pieces = split_evenly(backbones + networks, size)
-        paired = [
-            [pack_of[jobs[index].backbone] for index in piece if jobs[index].kind == "backbone"]
-            for piece in pieces
-        ]
+        others = [index for index in backbones + networks if index not in pack_of]
+        pieces = split_evenly(alone + others, size)
+        paired = [[pack_of[index] for index in piece if index in pack_of] for piece in pieces]
         for array in share_cap(pieces, training.parallelism):
             self._send(array, training, device)
-        pieces = [*split_evenly(free, stage2_limit), *late, *filter(None, paired)]
+        pieces = [piece for own in waiting.values() for piece in split_evenly(own, stage2_limit)]
+        pieces += filter(None, paired)
         for array in share_cap(pieces, stage2.parallelism):
             self._send(array, stage2, device if stage2.has_gpu else "cpu")
 
@@ -159,8 +162,8 @@ class _Submission:
         Slurm looks at `aftercorr` only for the next few elements. By a later one's turn it may
         have forgotten the backbone's job, and then cancels it if any other backbone failed.
         """
-        for index in array.jobs:
-            if len(array.jobs) > 1 and self._parent(index):
+        if len(set(map(self._parent, array.jobs))) > 1:
+            for index in array.jobs:
                 with suppress(SlurmError):  # it has started, or this site forbids updates
                     job_id = self.sweep.entries[index].slurm_id or ""
                     Slurm.current().set_dependency(job_id, self._dependency(array, [index]))
@@ -172,7 +175,7 @@ class _Submission:
     def _dependency(self, array: JobArray, elements: Sequence[int]) -> str:
         parts = []
         if parent := self._parent(elements[0]):
-            single = len(elements) == 1
+            single = len(set(map(self._parent, elements))) == 1
             parts.append(f"afterok:{parent}" if single else f"aftercorr:{_array_id(parent)}")
         if array.behind:
             ids = (self.sweep.entries[other.jobs[0]].slurm_id or "" for other in array.behind)

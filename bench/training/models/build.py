@@ -13,7 +13,8 @@ from bench.inputs import ArrayInputs, Inputs
 from bench.recipe import SMALL_MODELS, Recipe
 from bench.support.arrays import derive_seed
 from bench.training.devices import seeded
-from bench.training.models.weight_files import load_exactly, read_state_dict
+from bench.training.models.catalogue import pretrained_featurizer
+from bench.training.models.weight_files import is_ours, load_exactly, read_state_dict
 from bench.training.network import Network
 from bench.training.tensor_files import prefixed
 
@@ -39,8 +40,8 @@ def build_network(recipe: Recipe, inputs: Inputs, n_outputs: int, seed: int) -> 
     return network
 
 
-def check_backbone(recipe: Recipe, inputs: Inputs, n_outputs: int) -> None:
-    """Raise now whatever would stop this network from being built or reading these inputs."""
+def check_backbone(recipe: Recipe, inputs: Inputs, n_outputs: int) -> int:
+    """Raise now whatever would stop this network from reading these inputs; return its width."""
     sample = inputs.take(np.arange(1))
     network = build_network(recipe, sample, n_outputs, seed=0)
     try:
@@ -50,6 +51,7 @@ def check_backbone(recipe: Recipe, inputs: Inputs, n_outputs: int) -> None:
             f"stage1.model={recipe.model} cannot read these inputs ({str(error)[:200]}). "
             "Choose another model, or change stage1.image_size or stage1.max_length."
         ) from None
+    return network.classifier.in_features
 
 
 def _featurizer(recipe: Recipe, inputs: Inputs) -> tuple[nn.Module, int]:
@@ -57,18 +59,12 @@ def _featurizer(recipe: Recipe, inputs: Inputs) -> tuple[nn.Module, int]:
         if "weights" in recipe.local_files():
             raise BenchError(f"{recipe.model} takes no stage1.weights; use stage1.checkpoint.")
         return _small_featurizer(recipe.model, inputs)
-    if inputs.kind == "text":
-        from bench.training.models.text_models import TextFeaturizer
-
-        encoder = TextFeaturizer(recipe)
-        encoder.check(recipe, pretokenised=isinstance(inputs, TokenInputs))
-        return encoder, encoder.width
     if isinstance(inputs, ArrayInputs):
         raise _unsuitable(recipe.model, inputs)
-    from bench.training.models.torchvision_models import ImageFeaturizer
-
-    body = ImageFeaturizer(recipe)
-    return body, body.width
+    featurizer = pretrained_featurizer(recipe, inputs.kind)
+    if inputs.kind == "text":
+        featurizer.check(recipe, pretokenised=isinstance(inputs, TokenInputs))
+    return featurizer, featurizer.width
 
 
 def _small_featurizer(model: str, inputs: Inputs) -> tuple[nn.Module, int]:
@@ -87,7 +83,7 @@ def _small_featurizer(model: str, inputs: Inputs) -> tuple[nn.Module, int]:
 def _unsuitable(model: str, inputs: Inputs) -> BenchError:
     suitable = {
         "features": "linear or mlp",
-        "image": "tiny-cnn, or for image files a torchvision model",
+        "image": "tiny-cnn, or for image files a pretrained model",
         "text": "a transformers encoder",
     }
     return BenchError(f"stage1.model={model} cannot read this data. Use {suitable[inputs.kind]}.")
@@ -95,9 +91,8 @@ def _unsuitable(model: str, inputs: Inputs) -> BenchError:
 
 def _load_checkpoint(network: Network, path: Path) -> None:
     state = read_state_dict(path)
-    ours = any(name.startswith("featurizer.model.") for name in state)
     split_state = getattr(network.featurizer, "split_state", None)
-    if split_state is not None and not ours:
+    if split_state is not None and not is_ours(state):
         body, head = split_state(state)
         state = prefixed("featurizer.model.", body) | prefixed("classifier.", head)
     load_exactly(network, state, path, network.recipe.model)

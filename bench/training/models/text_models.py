@@ -1,87 +1,98 @@
-"""transformers encoders as featurizers."""
+"""Text encoders: how their tokens are pooled, and which texts they can read."""
 
-from pathlib import Path
 from typing import Any
 
-import torch
-import transformers
-from torch import Tensor, nn
+from torch import Tensor
 
 from bench.data.tokenizers import load_tokenizer
 from bench.errors import BenchError
-from bench.recipe import Recipe
-from bench.support import progress
-from bench.support.hub import fetch
-from bench.training.models.weight_files import load_exactly, read_state_dict
-from bench.training.tensor_files import under
+from bench.recipe import Pooling, Recipe
+from bench.support import hub, progress
+from bench.training.models.transformers_models import TransformersFeaturizer
 
 _BERT_UNCASED_TOKENS = 30_522
+_SENTENCE_POOLINGS: dict[str, Pooling] = {
+    "mean": "mean",
+    "mean_tokens": "mean",
+    "cls": "cls",
+    "cls_token": "cls",
+}
 
 
-class TextFeaturizer(nn.Module):
-    """The encoder's pooled output if it has one, or else its first token's state."""
+class TextFeaturizer(TransformersFeaturizer):
+    """Without a pooling, the pooled output if the encoder has one, or else its first token."""
+
+    classifier_class = "AutoModelForSequenceClassification"
 
     def __init__(self, recipe: Recipe) -> None:
-        super().__init__()
-        if recipe.weights == "pretrained":
-            self.model = _pretrained_encoder(recipe.model)
-        else:
-            config = fetch(transformers.AutoConfig, recipe.model)
-            self.model = transformers.AutoModel.from_config(config).float()
-        self.width: int = self.model.config.hidden_size
-        if path := recipe.local_files().get("weights"):
-            body, _ = self.split_state(read_state_dict(path))
-            load_exactly(self.model, body, path, recipe.model)
+        super().__init__(recipe)
+        if self.model.main_input_name != "input_ids":
+            raise BenchError(f"{self.name} does not read text. Choose a text encoder.")
+        self.width = self.model.config.hidden_size
 
-    def forward(self, tokens: dict[str, Tensor]) -> Tensor:
-        if not getattr(self.model.config, "type_vocab_size", 0):
-            tokens = {name: part for name, part in tokens.items() if name != "token_type_ids"}
-        output = self.model(**tokens)
-        pooled = getattr(output, "pooler_output", None)
-        return output.last_hidden_state[:, 0] if pooled is None else pooled
-
-    def split_state(self, state: dict[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """The GSR authors' layout, or transformers' own, as the body's weights and the head's."""
-        body = under("featurizer.", state) or under(f"{self.model.base_model_prefix}.", state)
-        return body or state, under("classifier.", state)
+    def own_pooling(self) -> Pooling:
+        if pooling := self._sentence_pooling():
+            return pooling
+        return "pooler" if self.has_pooler and self.pooler_is_trained else "cls"
 
     def check(self, recipe: Recipe, pretokenised: bool) -> None:
         config = self.model.config
         if any(getattr(module, "is_causal", False) for module in self.model.modules()):
             raise BenchError(
-                f"{recipe.model} is a decoder, whose first token sees none of the text. "
+                f"{self.name} is a decoder, whose first token sees none of the text. "
                 "Choose an encoder, such as bert-base-uncased."
             )
         if pretokenised:
             if config.vocab_size != _BERT_UNCASED_TOKENS:
                 raise BenchError(
-                    f"These texts were tokenised for bert-base-uncased, and {recipe.model} has "
+                    f"These texts were tokenised for bert-base-uncased, and {self.name} has "
                     "another vocabulary. Supply the raw text files to use this model."
                 )
             return
-        tokenizer = load_tokenizer(recipe.model)
-        if len(tokenizer) > config.vocab_size:
-            raise BenchError(f"The tokenizer of {recipe.model} has more tokens than its model.")
+        if len(load_tokenizer(self.name)) > config.vocab_size:
+            raise BenchError(f"The tokenizer of {self.name} has more tokens than its model.")
         longest = getattr(config, "max_position_embeddings", recipe.max_length)
+        embeddings = getattr(self.model.base_model, "embeddings", None)
+        positions = getattr(embeddings, "position_embeddings", None)
+        if (padding := getattr(positions, "padding_idx", None)) is not None:
+            longest -= padding + 1  # RoBERTa and its kin count positions from there
         if recipe.max_length > longest:
             raise BenchError(
-                f"{recipe.model} reads at most {longest} tokens. Set stage1.max_length to that."
+                f"{self.name} reads at most {longest} tokens. Set stage1.max_length to that."
             )
 
+    def _encode(self, batch: dict[str, Tensor]) -> Any:
+        if not getattr(self.model.config, "type_vocab_size", 0):
+            batch = {name: part for name, part in batch.items() if name != "token_type_ids"}
+        return self.model(**batch)
 
-def save_without_weights(model: str, folder: Path) -> None:
-    fetch(transformers.AutoConfig, model).save_pretrained(folder)
-    load_tokenizer(model).save_pretrained(folder)
+    def _mean(self, states: Tensor, batch: dict[str, Tensor]) -> Tensor:
+        mask = batch["attention_mask"].unsqueeze(2)
+        return (states * mask).sum(1) / mask.sum(1)
 
-
-def _pretrained_encoder(model: str) -> Any:
-    encoder, loaded = fetch(transformers.AutoModel, model, output_loading_info=True)
-    missing = sorted(loaded["missing_keys"])
-    if lost := [name for name in missing if not name.startswith("pooler.")]:
-        raise BenchError(
-            f"The weights of {model} lack {lost[0]} and {len(lost) - 1} more, which would start "
-            "at random. Save the model again with save_pretrained."
-        )
-    if missing:
-        progress.warn(f"{model} has no pretrained pooling layer; that layer starts at random.")
-    return encoder.to(torch.float32)
+    def _sentence_pooling(self) -> Pooling | None:
+        """What a sentence-transformers model declares."""
+        try:
+            listing = hub.optional_file(self.name, "modules.json")
+        except hub.HubUnreachable:
+            if self.name.startswith("sentence-transformers/"):
+                raise
+            progress.warn(
+                f"Without the hub there is no telling whether {self.name} names a pooling of "
+                "its own. If it is a sentence encoder, set stage1.pooling."
+            )
+            return None
+        modules = hub.read_config(listing) if listing else ()
+        folders = {module["type"].rpartition(".")[2]: module["path"] for module in modules}
+        if "Pooling" not in folders:
+            return None
+        config = hub.read_config(hub.required_file(self.name, f"{folders['Pooling']}/config.json"))
+        flags = [
+            key for key, on in config.items() if on is True and key.startswith("pooling_mode_")
+        ]
+        mode = config.get("pooling_mode") or "+".join(flags).replace("pooling_mode_", "")
+        if str(mode) not in _SENTENCE_POOLINGS:
+            raise BenchError(f"{self.name} pools by {mode}, which bench lacks. Set stage1.pooling.")
+        if "Dense" in folders:
+            progress.warn(f"The features of {self.name} are taken before its Dense module.")
+        return _SENTENCE_POOLINGS[mode]

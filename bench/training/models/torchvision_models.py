@@ -9,28 +9,25 @@ import torch
 from torch import Tensor, nn
 from torchvision import models
 
-from bench.errors import BenchError, unknown
+from bench.errors import BenchError
 from bench.recipe import Recipe
 from bench.support import progress
-from bench.training.models.weight_files import load_exactly, read_state_dict
+from bench.training.models.weight_files import load_exactly, read_state_dict, remove_head
 
 # These have no single linear head to retrain.
 _UNSUITABLE = ("googlenet", "inception", "squeezenet")
 _DOWNLOAD_TIMEOUT_SECONDS = 30
 
 
-class ImageFeaturizer(nn.Module):
+def model_names() -> list[str]:
+    return [name for name in models.list_models(models) if not name.startswith(_UNSUITABLE)]
+
+
+class TorchvisionFeaturizer(nn.Module):
     def __init__(self, recipe: Recipe) -> None:
         super().__init__()
-        names = [name for name in models.list_models(models) if not name.startswith(_UNSUITABLE)]
-        if recipe.model not in names:
-            error = unknown("image model", recipe.model, ["tiny-cnn", *names])
-            raise BenchError(f"{error} A file of weights goes in stage1.weights.")
         self.model = models.get_model(recipe.model, weights=None)
-        layers = [pair for pair in self.model.named_modules() if isinstance(pair[1], nn.Linear)]
-        self.head_name, head = layers[-1]
-        self.width: int = head.in_features
-        self.model.set_submodule(self.head_name, nn.Identity())
+        self.head_name, self.width = remove_head(self.model)
         if recipe.weights != "random":
             path = recipe.local_files().get("weights") or _pretrained_file(recipe.model)
             body, _ = self.split_state(read_state_dict(path))

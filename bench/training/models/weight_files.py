@@ -1,11 +1,13 @@
 """Reads users' weights and checkpoints, without running any code in them."""
 
+import json
 import pickle
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors import safe_open
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
@@ -18,10 +20,16 @@ _WRAPPER_PREFIXES = ("module.", "_orig_mod.", "model.")
 _OPTIONAL = ("num_batches_tracked", "position_ids", "token_type_ids")
 
 
+def is_safetensors(path: Path) -> bool:
+    """By content: in the hub's cache a file's real name has no suffix."""
+    with path.open("rb") as file:
+        return file.read(9)[4:] == b"\0\0\0\0{"  # a small header length, then JSON
+
+
 def read_state_dict(path: Path) -> dict[str, Tensor]:
     content: Any
     try:
-        if path.suffix == ".safetensors":
+        if is_safetensors(path):
             content = load_file(path)
         else:
             content = torch.load(path, map_location="cpu", weights_only=True)
@@ -46,6 +54,18 @@ def read_state_dict(path: Path) -> dict[str, Tensor]:
     return state
 
 
+def is_ours(state: Mapping[str, Tensor]) -> bool:
+    return any(name.startswith("featurizer.model.") for name in state)
+
+
+def recorded_pooling(path: Path) -> Any:
+    """The pooling that a network of ours was trained with, where its file says."""
+    if not is_safetensors(path):
+        return None
+    with safe_open(path, "pt") as file:
+        return json.loads((file.metadata() or {}).get("bench", "{}")).get("pooling")
+
+
 def load_exactly(module: nn.Module, state: Mapping[str, Tensor], path: Path, model: str) -> None:
     """Load all of the module's weights and use all of the file's, or say what does not fit."""
     own, given = (
@@ -67,3 +87,14 @@ def load_exactly(module: nn.Module, state: Mapping[str, Tensor], path: Path, mod
             "Check stage1.model and the dataset's number of classes."
         )
     module.load_state_dict(given, strict=False)
+
+
+def remove_head(model: nn.Module) -> tuple[str, int]:
+    """Takes off the last linear layer, and returns its name and the width of its input."""
+    name, head = [pair for pair in model.named_modules() if isinstance(pair[1], nn.Linear)][-1]
+    model.set_submodule(name, nn.Identity())
+    return name, head.in_features
+
+
+def without(prefix: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: part for name, part in state.items() if not name.startswith(prefix)}

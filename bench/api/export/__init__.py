@@ -1,0 +1,1 @@
+"""Takes a finished run's model or features out of the store."""

@@ -1,0 +1,53 @@
+"""Finds the data and the backbones that a finished run was made from."""
+
+from pathlib import Path
+
+from bench import registry
+from bench.data import Data
+from bench.dataset import Dataset
+from bench.errors import BenchError
+from bench.store.config import Run
+from bench.store.results import Result, Store
+from bench.support.arrays import Array, IntArray
+from bench.support.files import path_digest
+from bench.training.network import MODEL_FILE
+
+
+def run_of(result: Result, data_root: Path | None) -> Run:
+    """`data_root` is where the data has moved to, if it has."""
+    place = result.content["inputs"]
+    source, root = place["source"], data_root or place["data_root"]
+    if data_root and Path(source).is_absolute() and (data_root / Path(source).name).exists():
+        source = str(data_root / Path(source).name)
+    return Run(result.config, result.seed, source, str(root), place["recipe"])
+
+
+def load_data(run: Run) -> tuple[Dataset, Data]:
+    config = run.config
+    dataset = registry.find_dataset(run.source)(run.source, Path(run.data_root), config.data)
+    data = dataset.load()
+    if data.fingerprint != config.fingerprint:
+        raise BenchError(f"{config.dataset} has changed since this run. Restore it, or run again.")
+    return dataset, data
+
+
+def current_ids(result: Result, rows: IntArray) -> Array | None:
+    """The rows' ids now, if the data is still there: correcting an id makes no new run."""
+    try:
+        ids = load_data(run_of(result, None))[1].train.ids
+    except (BenchError, OSError):
+        return None
+    return None if ids is None else ids[rows]
+
+
+def cached_network(result: Result, store: Store, key: str) -> Path | None:
+    """The weights of the run's "backbone" or "frozen_backbone", if it has one."""
+    if not (name := result.content.get(key)):
+        return None
+    path = store.cache.root / name / MODEL_FILE
+    if not path.is_file() or path_digest(path) != result.content[f"{key}_sha256"]:
+        raise BenchError(
+            f"This run's backbone, {path}, has been deleted or trained again since. Delete "
+            f"{result.folder} and repeat its command."
+        )
+    return path

@@ -1,0 +1,60 @@
+"""A pretrained backbone that is not trained. Its features serve every seed and method."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from bench.data import Data
+from bench.inputs import ArrayInputs, Inputs
+from bench.recipe import Recipe
+from bench.support.cache import Cache
+from bench.support.files import path_digest
+from bench.training.devices import repeatable
+from bench.training.feature_files import resume_for, write_features
+from bench.training.models.build import build_network
+from bench.training.network import MODEL_FILE, Network
+
+
+def frozen_network(recipe: Recipe, inputs: Inputs) -> Network:
+    """Its head is never used."""
+    return build_network(recipe, inputs, n_outputs=1, seed=0)
+
+
+@dataclass(frozen=True, eq=False)
+class FrozenBackbone:
+    data: Data
+    recipe: Recipe
+    cache: Cache
+
+    def key(self) -> dict[str, Any]:
+        return {"data": self.data.fingerprint, "recipe": self.recipe.backbone().identity()}
+
+    def is_cached(self) -> bool:
+        return self.cache.has("frozen", self.key())
+
+    def prepare(self, device: torch.device) -> None:
+        self.features(device)
+
+    def network_path(self) -> Path:
+        return self.cache.folder("frozen", self.key()) / MODEL_FILE
+
+    def features(self, device: torch.device) -> Data:
+        """The same data, with memory-mapped features for inputs."""
+        folder = self.cache.get("frozen", self.key(), lambda new: self._extract(new, device))
+        splits: dict[str, Any] = {
+            name: replace(split, inputs=ArrayInputs(np.load(folder / f"{name}.npy", mmap_mode="c")))
+            for name, split in self.data.splits.items()
+        }
+        return replace(self.data, **splits)
+
+    def _extract(self, folder: Path, device: torch.device) -> None:
+        network = frozen_network(self.recipe, self.data.train.inputs)
+        # Kept for exports: the hub's copy can change or vanish.
+        network.save(folder / MODEL_FILE)
+        resume_for(folder, path_digest(folder / MODEL_FILE))
+        with repeatable(device):
+            for name, split in self.data.splits.items():
+                write_features(folder / f"{name}.npy", network.to(device), split.inputs)

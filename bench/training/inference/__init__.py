@@ -1,0 +1,1 @@
+"""Fast features from a network that is not being trained."""

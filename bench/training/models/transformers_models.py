@@ -1,0 +1,129 @@
+"""transformers' text and image encoders as featurizers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import torch
+import transformers
+from torch import Tensor, nn
+
+from bench.errors import BenchError
+from bench.inputs import Batch
+from bench.recipe import Pooling, Recipe
+from bench.support import hub
+from bench.training.devices import seeded
+from bench.training.models.weight_files import load_exactly, read_state_dict, remove_head, without
+from bench.training.tensor_files import prefixed, under
+
+_POOLER = "pooler."
+
+
+class TransformersFeaturizer(nn.Module, ABC):
+    """With `pooling="head"`, the library's whole classifier but for its last layer."""
+
+    classifier_class: ClassVar[str]
+    width: int
+
+    def __init__(self, recipe: Recipe) -> None:
+        super().__init__()
+        self.name = recipe.model
+        self.pooling: Pooling | None = recipe.pooling
+        config = self._config()
+        auto = getattr(
+            transformers, self.classifier_class if self.pooling == "head" else "AutoModel"
+        )
+        missing: Iterable[str] = ()
+        with hub.loading(self.name):
+            if recipe.weights == "pretrained":
+                folder = hub.weight_file(self.name).parent
+                self.model, loaded = auto.from_pretrained(
+                    folder, config=config, output_loading_info=True, trust_remote_code=False
+                )
+                missing = loaded["missing_keys"]
+            else:
+                self.model = auto.from_config(config, trust_remote_code=False)
+        self.model.float()
+        self.head_name = remove_head(self.model)[0] if self.pooling == "head" else "classifier"
+        pooler = getattr(self.model, "pooler", None)
+        self.has_pooler = pooler is not None
+        if self.pooling in ("mean", "cls") and pooler is not None and list(pooler.parameters()):
+            self.model.pooler = None  # unused parameters would get no gradient
+        if path := recipe.local_files().get("weights"):
+            body, _ = self.split_state(read_state_dict(path), whole=False)
+            missing = self.model.state_dict().keys() - body.keys()
+            spare = under(_POOLER, self.model.state_dict())
+            load_exactly(self.model, prefixed(_POOLER, spare) | body, path, self.name)
+        elif lost := sorted(n for n in missing if not n.startswith((_POOLER, self.head_name))):
+            raise BenchError(
+                f"The weights of {self.name} lack {lost[0]} and {len(lost) - 1} more, which would "
+                "start at random. Save the model again with save_pretrained."
+            )
+        # A bias starts at zero, and no training leaves it there.
+        bias = getattr(getattr(pooler, "dense", None), "bias", None)
+        self.pooler_is_trained = not any(name.startswith(_POOLER) for name in missing) and (
+            bias is None or bool(bias.any())
+        )
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self._pool(self._encode(batch), batch)
+
+    def _pool(self, output: Any, batch: Any) -> Tensor:
+        if self.pooling == "head":
+            return output.logits
+        if self.pooling == "mean":
+            return self._mean(output.last_hidden_state.float(), batch)
+        pooled = None if self.pooling == "cls" else getattr(output, "pooler_output", None)
+        return output.last_hidden_state[:, 0] if pooled is None else pooled.flatten(1)
+
+    def has_own_head(self, state: dict[str, Tensor]) -> bool:
+        """Whether a checkpoint is the library's classifier, with more than a last layer on top."""
+        body = without(f"{self.model.base_model_prefix}.", state)
+        return len(body) < len(state) and set(body) != {"classifier.weight", "classifier.bias"}
+
+    def split_state(
+        self, state: dict[str, Tensor], whole: bool = True
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The GSR authors' layout, or the library's, as the body's weights and the head's.
+
+        Unless the `whole` file must fit, layers on top of the encoder are dropped.
+        """
+        head = under(f"{self.head_name}.", state)
+        body = without(f"{self.head_name}.", state)
+        for prefix in ("featurizer.", f"{self.model.base_model_prefix}."):
+            if self.pooling != "head" and (inner := under(prefix, body)):
+                body = inner | without(prefix, body) if whole else inner
+        if self.pooling in ("mean", "cls"):
+            body = without(_POOLER, body)
+        return self._renamed(body), head
+
+    def _renamed(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Files keep old names, such as LayerNorm.gamma, which only the library can translate."""
+        own = self.model.state_dict().keys()
+        if state.keys() <= own:
+            return state
+        with hub.loading(self.name), seeded(0):
+            model, loaded = type(self.model).from_pretrained(
+                None,
+                config=self.model.config,
+                state_dict=dict(state),
+                output_loading_info=True,
+                ignore_mismatched_sizes=True,
+            )
+        absent = {*loaded["missing_keys"], *(found[0] for found in loaded["mismatched_keys"])}
+        renamed = {n: part for n, part in model.state_dict().items() if n in own - absent}
+        return renamed | dict.fromkeys(loaded["unexpected_keys"], torch.empty(0))
+
+    def _config(self) -> Any:
+        folder = hub.required_file(self.name, "config.json").parent
+        with hub.loading(self.name):
+            config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False)
+        if getattr(config, "is_encoder_decoder", False):
+            raise BenchError(f"{self.name} is an encoder with a decoder. Choose a plain encoder.")
+        return config
+
+    @abstractmethod
+    def _encode(self, batch: Any) -> Any: ...
+
+    @abstractmethod
+    def _mean(self, states: Tensor, batch: Any) -> Tensor: ...
