@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -12,6 +13,8 @@ from bench.report.tables.table import Table
 from bench.support.files import FORMAT
 
 Format = Literal["text", "md", "latex", "csv", "json"]
+
+_NEGATIVE_NUMBER = re.compile(r"-([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
 def render(form: Format, tables: Sequence[Table], records: Sequence[Mapping[str, Any]]) -> str:
@@ -27,7 +30,7 @@ def csv_cell(value: Any) -> Any:
     if isinstance(value, bool | list | dict):
         return json.dumps(value, ensure_ascii=False)
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"
+        return value if _NEGATIVE_NUMBER.fullmatch(value) else f"'{value}"
     return value
 
 
