@@ -12,6 +12,10 @@ Lookup = Callable[[Config, int], Result | None]
 # Scoring raises these from the test split, so they must not choose anything.
 CONSTANT_PREDICTIONS = "every prediction is the same class"
 EMPTY_TEST_GROUP = "a group has no test rows"
+# This one restates a low validation score, which counts already.
+UNDERTRAINED = (
+    "training stopped early: logistic regression is clearly more accurate. Raise stage1.epochs"
+)
 
 
 @dataclass(frozen=True)
@@ -68,4 +72,4 @@ def choose(request: Request, lookup: Lookup) -> Choice | None:
 
 def _degenerate(results: Sequence[Result]) -> bool:
     flags = {flag for result in results for flag in result.content["flags"]}
-    return bool(flags - {CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP})
+    return bool(flags - {CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP, UNDERTRAINED})

@@ -4,7 +4,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from bench.store.selection import UNDERTRAINED
 from tests.synthetic import feature_arrays, feature_file
+from tests.tables import people, write
 
 
 @pytest.mark.parametrize(("rows", "width"), [(80, 6), (2000, 50)])
@@ -19,3 +21,22 @@ def test_the_default_recipe_is_as_good_as_logistic_regression(bench, tmp_path, r
     plain.fit(arrays["train_x"], arrays["train_y"])
     expected = plain.score(arrays["test_x"], arrays["test_y"])
     assert bench.results()[0]["test"]["mean"] > expected - 0.02
+    assert not bench.results()[0]["flags"]
+
+
+def test_erm_is_flagged_until_it_has_learned_a_small_table(bench, tmp_path):
+    path = write(tmp_path, people(288))  # one column separates the classes
+
+    def run(*settings):
+        out = tmp_path / f"out{len(settings)}"
+        outcome = bench(
+            "run", "--methods", "erm", "--datasets", path, "--seeds", "1-3", *settings, "--out", out
+        )
+        return outcome.stdout, bench.results(out)
+
+    table, results = run()
+    weak = [result for result in results if result["test"]["mean"] < 0.95]
+    assert weak and all(result["flags"] == [UNDERTRAINED] for result in weak)
+    assert UNDERTRAINED in " ".join(table.split())
+    _, results = run("--set", "stage1.epochs=200")
+    assert all(result["test"]["mean"] > 0.98 and not result["flags"] for result in results)
