@@ -9,7 +9,7 @@ import numpy as np
 from bench.data import Data, Split
 from bench.data.cautions import absent_classes, sparse_groups, thin_training_groups
 from bench.data.checks import check_two_classes
-from bench.data.groups import ranks_within, stratified_mask
+from bench.data.groups import by_unit, ranks_within, stratified_mask
 from bench.data.metrics import Scores, score
 from bench.dataset import DataParams
 from bench.errors import BenchError
@@ -45,10 +45,18 @@ class Allocation:
     @cached_property
     def heldout(self) -> BoolArray:
         """The train rows that stage 1 does not see."""
-        y = self.data.train.y
-        if self.fixed_splits:
-            return authors_mask(len(y), self.heldout_fraction)
-        return stratified_mask(y, int(self.heldout_fraction * len(y)), stream(self.seed, "heldout"))
+        train = self.data.train
+        return self._draw(self.heldout_fraction, train.y, train.units, "heldout")
+
+    def _draw(
+        self, share: float, strata: IntArray, units: IntArray | None, purpose: str
+    ) -> BoolArray:
+        def draw(own: IntArray) -> BoolArray:
+            if self.fixed_splits:
+                return authors_mask(len(own), share)
+            return stratified_mask(own, int(share * len(own)), stream(self.seed, purpose))
+
+        return by_unit(draw, strata, units)
 
     @cached_property
     def trainable(self) -> BoolArray:
@@ -182,10 +190,9 @@ class Allocation:
         in_val = np.zeros(len(kept), bool)
         if self.data.target is not None:
             in_val[: len(self.data.val)] = True
-        elif self.fixed_splits:
-            in_val[kept] = authors_mask(int(kept.sum()), 0.5)
         else:
             # Groups may shape the halves only for a method that may see them.
             strata = self._validation("train_groups" if self.budget.val == "fit" else "y")[kept]
-            in_val[kept] = stratified_mask(strata, len(strata) // 2, stream(self.seed, "halves"))
+            units = self.data.val.units
+            in_val[kept] = self._draw(0.5, strata, None if units is None else units[kept], "halves")
         return kept & ~in_val, kept & in_val

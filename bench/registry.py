@@ -1,6 +1,7 @@
 """Finds methods and datasets by name: files in methods/ and datasets/, then entry points."""
 
 import inspect
+import os
 import pkgutil
 from functools import cache
 from importlib import import_module
@@ -31,18 +32,30 @@ def find_method(name: str) -> type[Method]:
 
 
 def find_dataset(source: str) -> type[Dataset]:
-    """The dataset with this name, or the reader of this file."""
-    named = {name: cls for name, cls in datasets().items() if not cls.suffixes}
-    family = f"{source.partition(':')[0]}:NAME" if ":" in source else source
-    if family in named:
-        return named[family]
+    """The dataset with this name, or the reader of this file or folder."""
+    if (cls := _named_dataset(source)) is not None:
+        return cls
     readers = {suffix: cls for cls in datasets().values() for suffix in cls.suffixes}
     path = Path(source).expanduser()
-    if path.suffix.lower() in readers:
-        if not path.is_file():
-            raise BenchError(f"There is no file {path}. Check the path given for the dataset.")
-        return readers[path.suffix.lower()]
-    raise BenchError(f"{unknown('dataset', source, named)} Or give a {', '.join(readers)} file.")
+    if source and os.path.exists(path):  # noqa: PTH110 (Path.exists raises for a long name)
+        # A table is known by its content, so its reader takes what no other does.
+        return readers.get(path.suffix.lower() if path.is_file() else "", readers[".csv"])
+    if path.suffix.lower() in readers or path.name != source:
+        raise BenchError(f"There is no file {path}. Check the path given for the dataset.")
+    named = [name for name, cls in datasets().items() if not cls.suffixes]
+    raise BenchError(f"{unknown('dataset', source, named)} Or give a file or a folder.")
+
+
+def names_a_file(source: str, base: Path = Path()) -> bool:
+    """Whether `source` is a path, from `base`, and not the name of a dataset."""
+    known = any(source.lower().endswith(cls.suffixes) for cls in datasets().values())
+    exists = os.path.exists(base / Path(source).expanduser())  # noqa: PTH110
+    return known or (exists and _named_dataset(source) is None)
+
+
+def _named_dataset(source: str) -> type[Dataset] | None:
+    cls = datasets().get(f"{source.partition(':')[0]}:NAME" if ":" in source else source)
+    return None if cls is None or cls.suffixes else cls
 
 
 def _discover(package: str, base: type) -> dict[str, Any]:

@@ -1,84 +1,225 @@
-"""Users' features in an .npz file: S_x, S_y and S_g for S in train, val, test and maybe target."""
+"""Users' features as named arrays: S_x, S_y and S_g or S_a for each split S."""
 
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from pydantic import Field
 
 from bench.data import Data, Split
+from bench.data.cautions import mixed_classes
 from bench.data.checks import (
     check_features,
-    check_groups,
     check_ids,
     check_same_width,
     count_classes,
+    without_unit_axes,
 )
-from bench.data.groups import align_groups, disjoint_groups
-from bench.dataset import Dataset
+from bench.data.groups import disjoint_groups
+from bench.data.label_arrays import Groups, GroupsAs, are_signs, read_groups
+from bench.dataset import DataParams, Dataset
 from bench.errors import BenchError
 from bench.inputs import ArrayInputs
-from bench.support import progress
-from bench.support.arrays import Array
-from bench.support.files import read_npz
+from bench.sources.formats.arrays import SUFFIXES, HoldsObjects, open_arrays
+from bench.sources.formats.sheet import Column, listing
+from bench.sources.tables.notes import Notes
+from bench.sources.tables.splits import VAL, draw_val
+from bench.sources.tables.values import read_categories
+from bench.support.arrays import Array, IntArray
 
 _SPLITS = ("train", "target", "val", "test")
 # `export features` writes these too.
 _DESCRIPTIVE = ("format", "class_names", "group_names", *(f"{name}_ids" for name in _SPLITS))
+_CODE = re.compile(r"(?<=[^y]=)[0-9]+")  # an attribute's value in a group's name
+
+Readers = Mapping[str, Callable[[], Array]]
+
+
+class FeatureParams(DataParams):
+    groups_as: GroupsAs | None = Field(
+        None, description="what S_g holds; attributes are crossed with the class"
+    )
+    threshold: float | None = Field(None, description="makes scores in S_y and S_a 0 or 1")
 
 
 class FeatureFile(Dataset):
-    """Your own features: arrays S_x, S_y, S_g for S in train, val, test and optionally target."""
+    """Your own features (.npz, .pt, .safetensors): S_x, S_y, S_g for S in train, val and test."""
 
     name = "FILE.npz"
-    suffixes = (".npz",)
+    suffixes = SUFFIXES
+    Params = FeatureParams
 
     def load(self) -> Data:
-        arrays = read_npz(Path(self.source))
         try:
-            return _assemble(arrays)
+            return _assemble(open_arrays(Path(self.source)), self.params, Notes(self.label))
         except BenchError as error:
             raise BenchError(f"{self.source}: {error}") from None
 
 
-def _assemble(arrays: dict[str, Array]) -> Data:
-    has_target = any(f"target_{part}" in arrays for part in "xyg")
-    names = [name for name in _SPLITS if name != "target" or has_target]
-    required = [f"{name}_{part}" for name in names for part in "xyg"]
-    if missing := [key for key in required if key not in arrays and key != "train_g"]:
-        raise BenchError(
-            f"Missing {', '.join(missing)}; the file holds {', '.join(arrays) or 'nothing'}. "
-            "It needs S_x, S_y and S_g for S in train, val and test; only train_g is optional."
-        )
-    if unread := arrays.keys() - {*required, *_DESCRIPTIVE}:
-        progress.warn(f"The feature file's arrays {', '.join(sorted(unread))} are not read.")
+def _assemble(arrays: Readers, params: FeatureParams, notes: Notes) -> Data:
+    kind = "a" if "test_a" in arrays and "test_g" not in arrays else "g"
+    names = _split_names(arrays, kind)
+    try:
+        ids = arrays["train_ids"]() if "train_ids" in arrays else None
+    except HoldsObjects as error:
+        ids = None
+        notes.warn(f"{error} Until then, rows go by their number.")
+    read = {f"{name}_{part}" for name in names for part in ("x", "y", kind, "unit")}
+    if unread := arrays.keys() - read - set(_DESCRIPTIVE):
+        notes.warn(f"The feature file's arrays {', '.join(sorted(unread))} are not read.")
 
-    x = {name: check_features(f"{name}_x", arrays.pop(f"{name}_x")) for name in names}
-    check_same_width({f"{name}_x": x[name] for name in names})
-    y = {name: check_ids(f"{name}_y", arrays[f"{name}_y"], len(x[name])) for name in names}
-    n_classes = count_classes({f"{name}_y": y[name] for name in names if name != "test"})
-    groups, group_names = align_groups(
-        {
-            f"{name}_g": check_groups(f"{name}_g", arrays[f"{name}_g"], len(x[name]))
-            for name in names
-            if f"{name}_g" in arrays
-        }
-    )
-    sizes = np.sum([groups[key].sum(0) for key in ("target_g", "val_g") if key in groups], axis=0)
-    ids = arrays.get("train_ids")
+    def part(letter: str, n_axes: int) -> dict[str, Array]:
+        keys = (f"{name}_{letter}" for name in names)
+        return {key: without_unit_axes(arrays[key](), n_axes) for key in keys if key in arrays}
+
+    x = {key: check_features(key, own) for key, own in part("x", 2).items()}
+    check_same_width(x)
+    labels, given = part("y", 1), part(kind, 1)
+    if params.threshold is not None:
+        cut = _cut(labels, params.threshold), _cut(given, params.threshold)
+        if cut[0] is labels and cut[1] is given:
+            raise BenchError("data.threshold is unused: no label or attribute is a score. Drop it.")
+        labels, given = cut
+    y, class_names = _classes(labels, {key: len(own) for key, own in x.items()}, notes)
+    groups = _groups(given, y, "attributes" if kind == "a" else params.groups_as, notes)
+    if kind == "a" and params.groups_as:
+        raise BenchError("data.groups_as is unused: the file has S_a, and no S_g. Drop it.")
+    members = {key.partition("_")[0]: own for key, own in groups.members.items()}
+    scored = [name for name in names if name in ("target", "val")] or ["train"]
+    sizes = np.sum([members[name].sum(axis=0) for name in scored], axis=0)
     if ids is not None and ids.shape != y["train"].shape:
         raise BenchError(f"train_ids has shape {ids.shape}; give one id for each row of train_x.")
 
+    units = _units(part("unit", 1), y, notes)
+
     def split(name: str) -> Split:
-        member = groups.get(f"{name}_g")
+        member, own_ids = members.get(name), ids if name == "train" else None
         single = None if member is None else disjoint_groups(member, y[name], sizes)
         return Split(
-            ArrayInputs(x[name]), y[name], member, single, ids if name == "train" else None
+            ArrayInputs(x[f"{name}_x"]), y[name], member, single, own_ids, units=units.get(name)
         )
 
+    splits = {name: split(name) for name in names}
+    if "val" not in splits:
+        splits["train"], splits["val"] = _with_val(splits["train"], notes)
     return Data(
-        split("train"),
-        split("val"),
-        split("test"),
-        class_names=tuple(map(str, range(n_classes))),
-        group_names=group_names,
-        target=split("target") if has_target else None,
+        **splits,  # type: ignore[arg-type]
+        class_names=class_names,
+        group_names=groups.names,
+        warnings=tuple(notes.cautions),
+        notes=tuple(notes.said),
     )
+
+
+def _split_names(arrays: Readers, kind: str) -> list[str]:
+    if len(arrays) == 1:
+        raise BenchError(
+            "The file holds one array, and no labels. Give a table of labels as the dataset, and "
+            "this file with --set data.embeddings=FILE."
+        )
+    has = {name: any(f"{name}_{part}" in arrays for part in ("x", "y", kind)) for name in _SPLITS}
+    # Other arrays may be a val under another name, which a drawn one must not replace.
+    draws_val = not has["target"] and sum(key.endswith("_x") for key in arrays) == 2
+    draws_val &= f"train_{kind}" in arrays
+    optional = {"target", "val"} if draws_val else {"target"}
+    names = [name for name in _SPLITS if has[name] or name not in optional]
+    required = [f"{name}_{part}" for name in names for part in ("x", "y", kind)]
+    if missing := [key for key in required if key not in arrays and key != f"train_{kind}"]:
+        raise BenchError(
+            f"Missing {', '.join(missing)}; the file holds {listing(arrays, 20) or 'nothing'}. "
+            "It needs S_x, S_y and S_g (or S_a) for S in train, val and test; train_g is optional."
+        )
+    return names
+
+
+def _cut(arrays: dict[str, Array], threshold: float) -> dict[str, Array]:
+    """Columns with fractions become 0 and 1. Without any, this returns `arrays` itself."""
+    if any(own.dtype.kind != "f" for own in arrays.values()):
+        return arrays
+    if len({own.shape[1:] for own in arrays.values()}) > 1:
+        return arrays
+    is_score = np.any([(own % 1 > 0).any(axis=0) for own in arrays.values()], axis=0)
+    if not is_score.any():
+        return arrays
+    return {
+        key: np.where(is_score & np.isfinite(own), own >= threshold, own)
+        for key, own in arrays.items()
+    }
+
+
+def _words_as_codes(arrays: dict[str, Array], notes: Notes) -> tuple[dict[str, Array], list[str]]:
+    """Numbered in the order that a table's categories have."""
+    if not all(own.dtype.kind in "US" for own in arrays.values()):
+        return arrays, []
+    cells, places = [], []
+    for key, own in arrays.items():
+        words = np.char.decode(own, errors="replace") if own.dtype.kind == "S" else own
+        cells += [word.strip() for word in words.ravel().tolist()]
+        places += [f"{row} of {key} (from 0)" for row in range(own.size)]
+    column = Column(f"S_{key[-1]}", cells, places, "Entry")
+    found = read_categories(column, notes.warn, markers=())
+    if (found.codes < 0).any():
+        raise BenchError(f"{column.describe(int(found.codes.argmin()))}. Give it a value.")
+    parts = np.split(found.codes, np.cumsum([own.size for own in arrays.values()])[:-1])
+    codes = {key: own.reshape(arrays[key].shape) for key, own in zip(arrays, parts, strict=True)}
+    return codes, found.names
+
+
+def _classes(
+    labels: dict[str, Array], n_rows: dict[str, int], notes: Notes
+) -> tuple[dict[str, IntArray], tuple[str, ...]]:
+    labels, names = _words_as_codes(labels, notes)
+    if are_signs(labels):
+        labels, names = {key: own > 0 for key, own in labels.items()}, ["-1", "1"]
+    y = {key[:-2]: check_ids(key, own, n_rows[f"{key[:-2]}_x"]) for key, own in labels.items()}
+    n_classes = count_classes({f"{name}_y": own for name, own in y.items() if name != "test"})
+    return y, tuple(names[:n_classes] or map(str, range(n_classes)))
+
+
+def _groups(
+    given: dict[str, Array], y: dict[str, IntArray], meaning: GroupsAs | None, notes: Notes
+) -> Groups:
+    given, words = _words_as_codes(given, notes)
+    is_matrix = any(own.ndim > 1 for own in given.values())
+    default: GroupsAs | None = "combinations" if words and is_matrix else None
+    groups = read_groups(given, {key: y[key[:-2]] for key in given}, meaning or default)
+    if words and not is_matrix and meaning in (None, "membership"):
+        groups = replace(groups, names=tuple(words))
+    elif words:
+        named = (_CODE.sub(lambda code: words[int(code[0])], name) for name in groups.names)
+        groups = replace(groups, names=tuple(named))
+    test = next(own for key, own in groups.members.items() if key.startswith("test"))
+    if groups.doubt:
+        notes.caution(
+            f"{groups.doubt} Confirm that with data.groups_as=membership, or cross the columns "
+            "and the class with data.groups_as=attributes."
+        )
+    elif meaning is None and mixed_classes(test, y["test"]):
+        notes.caution(
+            "Groups mix classes, so a class that fails within a group may not show in the worst "
+            "group. If S_g holds attributes, name it S_a or set data.groups_as=attributes."
+        )
+    return groups
+
+
+def _units(given: dict[str, Array], y: dict[str, IntArray], notes: Notes) -> dict[str, IntArray]:
+    if not given:
+        return {}
+    if [own.shape for own in given.values()] != [own.shape for own in y.values()]:
+        raise BenchError("Give S_unit for every split, with one value a row, or for none.")
+    numbers = np.unique(np.concatenate(list(given.values())), return_inverse=True)[1]
+    parts = np.split(numbers, np.cumsum([len(own) for own in y.values()])[:-1])
+    if n_divided := (np.bincount(np.concatenate(list(map(np.unique, parts)))) > 1).sum():
+        notes.caution(
+            f"{n_divided:,} value(s) of S_unit are in several splits, so scores are too high."
+        )
+    return dict(zip(y, parts, strict=True))
+
+
+def _with_val(train: Split, notes: Notes) -> tuple[Split, Split]:
+    in_val = draw_val(train.group_ids(), 0, train.units) == VAL
+    notes.warn(f"There is no val, so {in_val.sum():,} of the {len(train):,} training rows form it.")
+    train = replace(train, ids=train.rows if train.ids is None else train.ids)
+    return train.take(~in_val), train.take(in_val)

@@ -6,11 +6,12 @@ by fold, and runs Group DRO on the result.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from pydantic import Field
 
-from bench.data.groups import ranks_within
+from bench.data.groups import by_unit, ranks_within
 from bench.method import Budget, Fit, NetworkMethod, Published
 from bench.recipe import Recipe
 from bench.support.arrays import Array
@@ -80,7 +81,8 @@ class SSA(NetworkMethod):
     def infer_attributes(self, task: NetworkTask, recipe: Recipe) -> dict[str, Array]:
         """Each training row's attribute, from a predictor that never saw the row."""
         attributes = Attributes(task.validation, task.n_classes)
-        folds = ranks_within(np.zeros_like(task.train.y), task.rng("folds")) % _FOLDS
+        rank = partial(ranks_within, rng=task.rng("folds"))
+        folds = by_unit(rank, np.zeros_like(task.train.y), task.train.units) % _FOLDS
         steps = math.ceil(self.params.first_steps / recipe.epochs)
         inferred, scores, diverged = np.zeros_like(task.train.y), [], []
         for fold in np.unique(folds):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bench.data import checks
 from bench.data.cautions import absent_classes, sparse_groups
-from bench.data.groups import align_groups
+from bench.data.label_arrays import read_groups
 from bench.engine import Rows, Settings, Trajectory, reweight
 from bench.errors import BenchError
 from bench.predictor import LinearHead
@@ -97,11 +97,12 @@ def fit_gsr(
         x[name] = checks.check_features(f"{name} x", parts["x"])
         y[name] = checks.check_ids(f"{name} y", parts["y"], len(x[name]))
         if "groups" in parts:
-            groups[name] = checks.check_groups(f"{name} groups", parts["groups"], len(x[name]))
+            groups[name] = parts["groups"]
     checks.check_same_width(x)
     checks.check_two_classes("heldout y", y["heldout"])
     n_classes = checks.count_classes(y)
-    members, group_names = align_groups(groups)
+    found = read_groups(*({f"{name} groups": own[name] for name in groups} for own in (groups, y)))
+    members, group_names = dict(zip(groups, found.members.values(), strict=True)), found.names
 
     if device is None:
         device = heldout[0].device if isinstance(heldout[0], Tensor) else "cpu"
@@ -119,6 +120,8 @@ def fit_gsr(
     messages = [
         text for name in members for text in sparse_groups(name, members[name], group_names)
     ]
+    if found.doubt:
+        messages.append(f"{found.doubt} Give booleans to confirm that, or one group id a row.")
     messages += absent_classes("heldout", y["heldout"], list(map(str, range(n_classes))))
     for message in [*messages, *(f"GSR: {problem}." for problem in path.problems)]:
         warnings.warn(message, stacklevel=2)

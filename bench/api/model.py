@@ -96,7 +96,9 @@ def _placeholder(reads: dict[str, Any]) -> Inputs:
 
 def _as_inputs(reads: dict[str, Any], rows: Any) -> Inputs:
     if reads["form"] == "images":
-        return ImageInputs(Path(), np.array([str(path) for path in rows]), reads["view"])
+        # Without levels, the model was trained on images as they are stored.
+        paths = np.array([str(path) for path in rows])
+        return ImageInputs(Path(), paths, reads["view"], reads.get("levels"))
     if reads["form"] == "text":
         return _as_text(list(rows), reads["texts_a_row"])
     if reads["encoding"] is not None:

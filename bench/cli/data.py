@@ -8,6 +8,7 @@ import typer
 from bench.cli.options import DEFAULT_DATA_ROOT, DEFAULT_OUT, DataRoot, Out
 from bench.errors import BenchError
 from bench.support import progress
+from bench.support.columns import align
 from bench.support.files import FORMAT
 
 if TYPE_CHECKING:
@@ -18,7 +19,9 @@ app = typer.Typer(no_args_is_help=True, help="Check a copy of a dataset, or down
 
 _FILES_NAMED = 10
 
-Source = Annotated[str, typer.Argument(metavar="DATASET", help="A name from `list`, or a file.")]
+Source = Annotated[
+    str, typer.Argument(metavar="DATASET", help="A name from `list`, a file or a folder.")
+]
 
 
 @app.command()
@@ -32,7 +35,7 @@ def check(
     data_root: DataRoot = DEFAULT_DATA_ROOT,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Print group counts beside the official ones, and name missing or unreadable files."""
+    """Print how a dataset is read, its group counts, and any missing or unreadable files."""
     from bench.sources.audit import audit
 
     found = audit(_dataset(source, data_root, [*(settings or []), *(more_settings or [])]))
@@ -112,4 +115,8 @@ def _as_text(found: "Audit") -> str:
     if found.fingerprint:
         notes.append(f"Every input is readable. Fingerprint: {found.fingerprint}")
     files = [f"{role}: {path}" for role, path in found.files.items()]
+    if found.columns:
+        # Names are users' text, and may span lines.
+        roles = [(" ".join(own.name.split()), own.role, own.type) for own in found.columns]
+        files += ["", *align([("column", "role", "type"), *roles], n_left=3)]
     return "\n".join([found.dataset, *files, "", *table, "", *notes]).rstrip()

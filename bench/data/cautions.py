@@ -7,7 +7,8 @@ import numpy as np
 from bench.data.groups import TINY_GROUP
 from bench.support.arrays import Array, BoolArray, IntArray
 
-_LEAKED_SHARE = 0.05
+_LEAKED_SHARE, _COPIED_SHARE = 0.05, 0.01
+_ROWS_SAMPLED = 2000
 _BEYOND_CHANCE = 5
 
 
@@ -45,17 +46,46 @@ def thin_training_groups(groups: BoolArray, names: Sequence[str]) -> list[str]:
 def repeated_rows(test: Array, others: Mapping[str, Array]) -> list[str]:
     """Names each split that holds more of the test rows than chance explains."""
     own = _row_hashes(test)
-    # Rows of a few categories repeat by chance. Test's own repeats show how often.
-    chance_a_row = 2 * (len(own) - len(np.unique(own)) + 0.1) / len(own) ** 2
-    warnings = []
-    for name, rows in others.items():
-        found = np.isin(own, _row_hashes(rows))
-        if found.mean() >= max(_LEAKED_SHARE, _BEYOND_CHANCE * chance_a_row * len(rows)):
-            warnings.append(
-                f"{found.sum():,} of the {len(own):,} test rows are also in {name}, "
-                "so scores may be too high."
-            )
-    return warnings
+    found = {name: np.isin(own, _row_hashes(rows)) for name, rows in others.items()}
+    found = {name: mask for name, mask in found.items() if mask.mean() >= _LEAKED_SHARE}
+    if not found:
+        return []
+    # Rows of a few categories repeat by chance. Test's own repeats show how often, unless the
+    # split was drawn from a table with copies: then only its columns do.
+    own_repeats = 2 * (len(own) - len(np.unique(own)) + 0.1) / len(own) ** 2
+    chance_a_row = min(own_repeats, _chance_of_equal_rows(test))
+    return [
+        _also_in(name, mask)
+        for name, mask in found.items()
+        if mask.mean() >= _BEYOND_CHANCE * chance_a_row * len(others[name])
+    ]
+
+
+def repeated_content(found: Mapping[str, BoolArray]) -> list[str]:
+    """For texts and images, which chance does not repeat. `found` marks test rows, by split."""
+    return [_also_in(name, mask) for name, mask in found.items() if mask.mean() >= _COPIED_SHARE]
+
+
+def _also_in(split: str, found: BoolArray) -> str:
+    return (
+        f"{found.sum():,} of the {len(found):,} test rows are also in {split}, "
+        "so scores may be too high."
+    )
+
+
+def _chance_of_equal_rows(rows: Array) -> float:
+    """If the columns were independent. An indicator counts half: a category has several."""
+    sample, chance = rows[:: len(rows) // _ROWS_SAMPLED + 1].reshape(-1, rows[0].size), 1.0
+    for column in sample.T:
+        shares = np.unique(column, return_counts=True)[1] / len(sample)
+        chance *= float(shares @ shares) ** (0.5 if len(shares) == 2 else 1)
+    return chance
+
+
+def mixed_classes(groups: BoolArray, y: IntArray) -> bool:
+    """Whether some group holds rows of several classes."""
+    present = [groups[y == label].any(axis=0) for label in np.unique(y)]
+    return bool(np.sum(present, axis=0).max() > 1)
 
 
 def _some(names: Sequence[str], most: int = 16) -> str:

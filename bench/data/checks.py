@@ -10,6 +10,14 @@ from bench.support.arrays import Array, FloatArray, IntArray
 _LARGEST_FEATURE = 1e18  # its square still fits float32
 
 
+def without_unit_axes(array: Array, n_axes: int) -> Array:
+    """A column of labels as a vector, or pooled rows × d × 1 × 1 features as a matrix."""
+    longer = [length for length in array.shape[1:] if length != 1]
+    if array.ndim <= n_axes or len(longer) >= n_axes:
+        return array
+    return array.reshape(len(array), *(longer or [1] * (n_axes - 1)))
+
+
 def check_features(name: str, x: Array) -> FloatArray:
     """A finite rows × d matrix in float32 or float64, copied only if it must be."""
     if x.ndim != 2 or 0 in x.shape:
@@ -43,8 +51,10 @@ def check_ids(name: str, ids: Array, n_rows: int) -> IntArray:
         valid &= (ids == np.floor(ids)) & (ids < 2.0**53)
     if not valid.all():
         row = int(np.argmin(valid))
+        score = " If it is a score, cut it in two, as data.threshold=0.5 does."
         raise BenchError(
             f"{name} holds {ids[row]} at row {row} (from 0); encode it as whole numbers from 0."
+            f"{score if np.isfinite(ids[row]) and ids[row] % 1 else ''}"
         )
     return ids.astype(np.int64)
 

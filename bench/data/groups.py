@@ -1,6 +1,6 @@
 """Groups as membership matrices, and draws that respect them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -72,6 +72,19 @@ def stratified_mask(strata: IntArray, size: int, rng: np.random.Generator) -> Bo
     mask = np.zeros(len(strata), bool)
     mask[np.lexsort((rng.random(len(strata)), quantile))[:size]] = True
     return mask
+
+
+def by_unit(draw: Callable[[IntArray], Array], strata: IntArray, units: IntArray | None) -> Array:
+    """`draw(strata)`, made once for each unit. A unit counts in its rows' rarest stratum.
+
+    A negative stratum comes before all others, so a unit with such a row has it too.
+    """
+    if units is None:
+        return draw(strata)
+    values, stratum, counts = np.unique(strata, return_inverse=True, return_counts=True)
+    order = np.lexsort((stratum, np.where(values < 0, 0, counts)[stratum], units))
+    distinct, first = np.unique(units[order], return_index=True)
+    return draw(strata[order[first]])[np.searchsorted(distinct, units)]
 
 
 def balanced_subset(ids: IntArray, rng: np.random.Generator) -> IntArray:

@@ -1,38 +1,31 @@
-"""Image files as inputs."""
+"""Images as inputs: files, or bytes stored in a table."""
 
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from PIL import Image, ImageOps
 
+from bench.data import pixels
 from bench.data.image_transforms import View, transform
+from bench.data.pixels import Levels, Source, open_image, to_rgb
 from bench.errors import BenchError
 from bench.inputs import Batch, Inputs, Kind
 from bench.recipe import Recipe
-from bench.support.arrays import Array, IntArray, digest
+from bench.support.arrays import Array, BoolArray, IntArray, digest
 from bench.support.files import path_digest
 
 _FILES_HASHED = 2000
+_FILES_MEASURED = 2000
+_FILES_COMPARED = 20_000
+_FILES_A_TASK = 100
 _THUMBNAIL_SIDE = 96
 
-
-def open_image(path: Path) -> Image.Image:
-    try:
-        with Image.open(path) as image:
-            return to_rgb(image)
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise BenchError(f"Cannot read the image {path} ({error}). Replace the file.") from None
-
-
-def to_rgb(image: Image.Image) -> Image.Image:
-    if image.mode.startswith("I;16"):  # PIL would clip every value above 255 to white
-        image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-    elif image.mode == "P":
-        image = image.convert("RGBA")
-    return image.convert("RGB")
+T = TypeVar("T")
 
 
 def thumbnail(image: Image.Image) -> Array:
@@ -41,9 +34,14 @@ def thumbnail(image: Image.Image) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ImageInputs(Inputs):
+    """Read as stored, like the benchmarks' papers. Users' images go through `as_shown` first."""
+
     root: Path
-    files: Array  # paths from `root`
+    files: Array  # paths from `root`, or with `stored`, places in it
     view: View = "square"
+    levels: Levels | None = None  # see `open_image`
+    altered: bool = False  # whether `levels` change any image of the dataset
+    stored: Any = None  # an Arrow array of the files' bytes
 
     slow_to_load = True
 
@@ -61,32 +59,115 @@ class ImageInputs(Inputs):
     def take(self, rows: IntArray) -> Self:
         return replace(self, files=self.files[rows])
 
+    def source(self, row: int) -> Source:
+        if self.stored is None:
+            return self.root / self.files[row]
+        return self.stored[int(self.files[row])].as_py() or b""
+
+    def name(self, row: int) -> str:
+        return str(self.source(row)) if self.stored is None else f"row {int(self.files[row]) + 1}"
+
+    def open(self, row: int) -> Image.Image:
+        return open_image(self.source(row), self.levels)
+
+    def each(self, examine: Callable[[int], T], rows: Sequence[int] | None = None) -> Iterator[T]:
+        """In threads: on a network file system, most time is waiting."""
+        rows = range(len(self)) if rows is None else rows
+        tasks = (rows[at : at + _FILES_A_TASK] for at in range(0, len(rows), _FILES_A_TASK))
+        with ThreadPoolExecutor(8) as pool:
+            for found in pool.map(lambda task: list(map(examine, task)), tasks):
+                yield from found
+
+    def as_shown(self, value_range: Sequence[float] | None = None) -> Self:
+        """These images as a viewer shows them. Reads every header, and deep images' values."""
+        traits = list(self.each(self._traits))
+        deep = [row for row, own in enumerate(traits) if "deep" in own]
+        if value_range is None:
+            extents = self.each(self._extent, _evenly(deep, _FILES_MEASURED))
+            levels: Levels = pixels.fit_levels(filter(None, extents))
+        elif deep:
+            levels = dict.fromkeys(("integer", "float"), tuple(value_range))
+        else:
+            raise BenchError("data.image_range is unused: no image is deeper than 8 bits. Drop it.")
+        shown = replace(self, levels=levels)
+        doubtful = (row for row, own in enumerate(traits) if own)
+        altered = any("turned" in own for own in traits) or any(map(shown._differs, doubtful))
+        return replace(shown, altered=altered)
+
+    def _traits(self, row: int) -> tuple[str, ...]:
+        try:
+            with pixels.opened(self.source(row)) as image:
+                found = {
+                    "deep": pixels.is_deep(image),
+                    "turned": pixels.orientation(image) is not None,
+                    "transparent": image.has_transparency_data,
+                }
+        except pixels.TooManyPixels:
+            raise
+        except BenchError:  # `digest` and `data check` name all such files at once
+            return ()
+        return tuple(trait for trait, holds in found.items() if holds)
+
+    def _extent(self, row: int) -> tuple[str, float, float, bool] | None:
+        try:
+            return pixels.extent(pixels.deep_values(self.source(row)))
+        except BenchError:
+            return None
+
+    def _differs(self, row: int) -> bool:
+        try:
+            return self.open(row).tobytes() != open_image(self.source(row)).tobytes()
+        except BenchError:
+            return False
+
     def batch(self, rows: IntArray, recipe: Recipe, augment: bool) -> Batch:
         import torch
 
-        images = (open_image(self.root / name) for name in self.files[rows])
-        return torch.stack([transform(image, recipe, augment, self.view) for image in images])
+        return torch.stack([transform(self.open(row), recipe, augment, self.view) for row in rows])
 
     def digest(self) -> str:
         """Every file's size, and the bytes of an even sample: reading all would take minutes."""
-        paths = [self.root / name for name in self.files]
-        with ThreadPoolExecutor(8) as pool:  # on a network file system, most time is waiting
-            chunks = [paths[start : start + 500] for start in range(0, len(paths), 500)]
-            sizes = [size for chunk in pool.map(_sizes, chunks) for size in chunk]
-            if absent := [path for path, size in zip(paths, sizes, strict=True) if not size]:
-                raise BenchError(
-                    f"{len(absent):,} of {len(paths):,} image files are missing or empty, first "
-                    f"{', '.join(map(str, absent[:3]))}. Check the paths and --data-root."
-                )
-            sample = paths[:: len(paths) // _FILES_HASHED + 1]
-            return digest(self.view, sizes, list(pool.map(path_digest, sample)))
+        sizes = self._sizes()
+        if absent := [self.name(row) for row, size in enumerate(sizes) if not size]:
+            raise BenchError(
+                f"{len(absent):,} of {len(self):,} image files are missing or empty, first "
+                f"{', '.join(absent[:3])}. Check the paths and --data-root."
+            )
+        sample = list(self.each(self._content, _evenly(range(len(self)), _FILES_HASHED)))
+        # Where showing changes no pixel, earlier runs on these files still hold.
+        return digest(self.view, sizes, sample, *[self.levels] * self.altered)
+
+    def found_in(self, other: Self) -> BoolArray:
+        """Which of these files have the bytes of one in `other`. Very large sets are sampled."""
+
+        def contents(own: ImageInputs, alike: BoolArray) -> dict[int, str]:
+            rows = _evenly(np.flatnonzero(alike).tolist(), _FILES_COMPARED)
+            return dict(zip(rows, own.each(own._content, rows), strict=True))
+
+        sizes = self._sizes(), other._sizes()
+        ours = contents(self, np.isin(*sizes))
+        theirs = set(contents(other, np.isin(*sizes[::-1])).values())
+        return np.array([ours.get(row) in theirs for row in range(len(self))])
+
+    def _sizes(self) -> list[int]:
+        def size(row: int) -> int:
+            if isinstance(source := self.source(row), bytes):
+                return len(source)
+            return source.stat().st_size if source.is_file() else 0
+
+        return list(self.each(size))
+
+    def _content(self, row: int) -> str:
+        if isinstance(source := self.source(row), bytes):
+            return hashlib.sha256(source).hexdigest()[:16]
+        return path_digest(source)
 
     def preview(self, row: int) -> Array:
-        return thumbnail(open_image(self.root / self.files[row]))
+        return thumbnail(self.open(row))
 
     def recipe_keys(self) -> frozenset[str]:
         return frozenset({"augment", "image_size"})
 
 
-def _sizes(paths: list[Path]) -> list[int]:
-    return [path.stat().st_size if path.is_file() else 0 for path in paths]
+def _evenly(rows: Sequence[int], most: int) -> Sequence[int]:
+    return rows[:: len(rows) // most + 1]

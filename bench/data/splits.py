@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from bench.data.cautions import repeated_rows
+from bench.data.cautions import repeated_content, repeated_rows
 from bench.data.checks import check_two_classes
+from bench.data.images import ImageInputs
+from bench.data.text import TextInputs
 from bench.errors import BenchError
 from bench.inputs import ArrayInputs, Inputs, Kind
 from bench.support.arrays import Array, BoolArray, FloatArray, IntArray, digest
@@ -22,6 +24,7 @@ class Split:
     ids: Array | None = None  # the user's row ids or file names
     # Each row's position in the split that this one was taken from.
     rows: IntArray = field(default_factory=lambda: np.empty(0, np.int64))
+    units: IntArray | None = None  # rows with one number, such as a patient's, are never divided
 
     def __post_init__(self) -> None:
         if not len(self.rows):
@@ -84,6 +87,13 @@ class Outline:
     validation_y: IntArray
 
 
+@dataclass(frozen=True)
+class ColumnRole:
+    name: str
+    role: str
+    type: str
+
+
 @dataclass(frozen=True, eq=False)
 class Data:
     """Only `train` may lack group labels. Only features may come with their own `target`."""
@@ -99,6 +109,8 @@ class Data:
     trainable: BoolArray | None = None  # the train rows a network may see; default all
     warnings: tuple[str, ...] = ()  # why scores may mislead; results and tables repeat them
     label_keys: tuple[str, ...] = ()  # what a user's file calls its classes and groups
+    notes: tuple[str, ...] = ()  # what reading the file warned of; `data check` lists them
+    columns: tuple[ColumnRole, ...] = ()  # of a user's table
 
     def __post_init__(self) -> None:
         for name, split in self.splits.items():
@@ -145,10 +157,19 @@ class Data:
     def repeats(self) -> list[str]:
         digests = self._input_digests
         copies = [name for name in digests if name != "test" and digests[name] == digests["test"]]
-        if copies or not isinstance(self.test.inputs, ArrayInputs):
+        if copies:
             return [f"The test rows are the same as {n}'s, so scores are too high." for n in copies]
-        others = {name: split.x for name, split in self.splits.items() if name != "test"}
-        return repeated_rows(self.test.x, others)
+        test = self.test.inputs
+        others: dict[str, Any] = {n: own.inputs for n, own in self.splits.items() if n != "test"}
+        if isinstance(test, ArrayInputs):
+            return repeated_rows(test.array, {name: own.array for name, own in others.items()})
+        if isinstance(test, TextInputs):
+            texts = _text_hashes(test)
+            return repeated_content({n: np.isin(texts, _text_hashes(o)) for n, o in others.items()})
+        # Comparing a built-in benchmark's files would cost every run minutes.
+        if isinstance(test, ImageInputs) and test.levels is not None:
+            return repeated_content({name: test.found_in(own) for name, own in others.items()})
+        return []
 
     @cached_property
     def fingerprint(self) -> str:
@@ -156,8 +177,17 @@ class Data:
         parts: list[Any] = [self.mean_weights, self.trainable, *self.label_keys]
         for name, split in self.splits.items():
             parts += [name, self._input_digests[name], split.y, split.groups, split.train_groups]
+            parts += [] if split.units is None else [split.units]
         return digest(*parts)
 
     @cached_property
     def _input_digests(self) -> dict[str, str]:
         return {name: split.inputs.digest() for name, split in self.splits.items()}
+
+
+def _text_hashes(texts: TextInputs) -> IntArray:
+    """Letter case and spacing do not make another text."""
+    rows = zip(*texts.columns, strict=True)
+    return np.array(
+        [hash(tuple(" ".join(text.casefold().split()) for text in row)) for row in rows]
+    )

@@ -91,11 +91,7 @@ def _narrowed(own: Sequence[str] | None, flag: Sequence[str] | None) -> Sequence
 
 
 def _identity(name: str) -> str | Path:
-    return Path(name).expanduser().resolve() if _is_file_name(name) else name
-
-
-def _is_file_name(name: str) -> bool:
-    return any(name.lower().endswith(cls.suffixes) for cls in registry.datasets().values())
+    return Path(name).expanduser().resolve() if registry.names_a_file(name) else name
 
 
 def _read(path: Path) -> tuple[Layer, list[Layer]]:
@@ -130,7 +126,8 @@ def _layer(table: Mapping[str, Any], base: Path) -> Layer:
     datasets = _names(table, "datasets")
     return Layer(
         _names(table, "methods"),
-        datasets and [_from(base, name) if _is_file_name(name) else name for name in datasets],
+        datasets
+        and [_from(base, own) if registry.names_a_file(own, base) else own for own in datasets],
         _seeds(table["seeds"]) if "seeds" in table else None,
         protocol,
         search,

@@ -9,6 +9,7 @@ from bench.report.entries import SEARCHED, Entry
 from bench.report.published import MAIN_DATASETS
 from bench.report.wording import assignments, spell, titled
 from bench.store.config import Config
+from bench.support.arrays import settings_digest
 
 # The `data.*` settings that every dataset has, at the values that leave it as published.
 PLAIN_CONDITIONS = {"data.label_noise": 0, "data.shared_target": False, "data.group_labels": None}
@@ -108,7 +109,8 @@ def _columns(entries: Iterable[Entry]) -> list[Column]:
     for entry in entries:
         config, settings = entry.config, column_settings(entry.config)
         column = Column(config.dataset, config.dataset_title, settings, tail=entry.source.tail)
-        key = config.dataset, repr(sorted(settings.items()))
+        # A run from before a setting existed belongs beside one that leaves it unset.
+        key = config.dataset, settings_digest(settings)
         found.setdefault(key, column).entries.append(entry)
     columns = list(found.values())
     protocols = {column.settings["protocol"] for column in columns}

@@ -1,18 +1,21 @@
 """`data check`: a dataset's files and counts, and what would stop a run."""
 
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from bench.data import Data
+import numpy as np
+
+from bench.data import Data, pixels
 from bench.data.cautions import sparse_groups
-from bench.data.images import ImageInputs, open_image
+from bench.data.images import ImageInputs
+from bench.data.splits import ColumnRole
 from bench.dataset import Dataset
 from bench.errors import BenchError
 from bench.support import progress
 
-_IMAGES_A_TASK = 100
+_LEVELS_OF_A_BLANK = 2
+_CLIPPED_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Audit:
     stage1_rows: int | None  # where a network may see only some of train
     missing: list[str]
     unreadable: list[str]
+    blank: list[str]
+    columns: list[ColumnRole]
     fingerprint: str | None
     warnings: list[str]
 
@@ -47,8 +52,18 @@ def audit(dataset: Dataset) -> Audit:
         if name != "train"
         for warning in sparse_groups(name, split.membership(), data.group_names)
     ]
-    missing, unreadable = _bad_images(data)
-    leaks = [] if missing or unreadable else data.repeats
+    faults = _image_faults(data)
+    missing, unreadable = faults["missing"], faults["unreadable"]
+    leaks = [] if missing or unreadable else data.leaks()
+    doubts = {
+        "blank": "come out as one flat colour, so nothing can be learned from them",
+        "clipped": "have values beyond black or white, which data.image_range sets",
+    }
+    images = [
+        f"{len(faults[fault]):,} image(s) {doubt}: first {', '.join(faults[fault][:3])}."
+        for fault, doubt in doubts.items()
+        if faults[fault]
+    ]
     return Audit(
         dataset=dataset.label,
         files={role: str(path) for role, path in dataset.files().items()},
@@ -65,33 +80,34 @@ def audit(dataset: Dataset) -> Audit:
         stage1_rows=None if data.trainable is None else int(data.trainable.sum()),
         missing=missing,
         unreadable=unreadable,
+        blank=faults["blank"],
+        columns=list(data.columns),
         fingerprint=None if missing or unreadable else data.fingerprint,
-        warnings=[*differences, *sparse, *leaks],
+        warnings=list(dict.fromkeys([*data.notes, *differences, *sparse, *leaks, *images])),
     )
 
 
-def _bad_images(data: Data) -> tuple[list[str], list[str]]:
+def _image_faults(data: Data) -> dict[str, list[str]]:
     """Decodes every image, since a truncated one has a sound header."""
-    images = [split.inputs for split in data.splits.values()]
-    files = (
-        part.root / name for part in images if isinstance(part, ImageInputs) for name in part.files
-    )
-    paths = list(dict.fromkeys(files))
-    tasks = [paths[at : at + _IMAGES_A_TASK] for at in range(0, len(paths), _IMAGES_A_TASK)]
-    bad = []
-    with ThreadPoolExecutor(8) as pool, progress.track("reading images", len(paths)) as advance:
-        for task, found in zip(tasks, pool.map(_not_opening, tasks), strict=True):
-            bad += found
-            advance(len(task))
-    missing = [str(path) for path in bad if not path.exists()]
-    return missing, [str(path) for path in bad if path.exists()]
+    parts = [own.inputs for own in data.splits.values() if isinstance(own.inputs, ImageInputs)]
+    faults: dict[str, list[str]] = {"missing": [], "unreadable": [], "blank": [], "clipped": []}
+    with progress.track("reading images", sum(map(len, parts))) as advance:
+        for images in parts:
+            for row, fault in enumerate(images.each(partial(_fault, images))):
+                if fault:
+                    faults[fault].append(images.name(row))
+                advance()
+    return {fault: list(dict.fromkeys(names)) for fault, names in faults.items()}
 
 
-def _not_opening(paths: Sequence[Path]) -> list[Path]:
-    bad = []
-    for path in paths:
-        try:
-            open_image(path)
-        except BenchError:
-            bad.append(path)
-    return bad
+def _fault(images: ImageInputs, row: int) -> str | None:
+    source = images.source(row)
+    try:
+        image = images.open(row)
+    except BenchError:
+        return "missing" if isinstance(source, Path) and not source.exists() else "unreadable"
+    if np.ptp(image.getextrema(), axis=1).max() <= _LEVELS_OF_A_BLANK:
+        return "blank"
+    if images.levels and pixels.clipped_share(source, images.levels) > _CLIPPED_SHARE:
+        return "clipped"
+    return None

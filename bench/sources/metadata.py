@@ -12,7 +12,10 @@ from typing import Any
 import numpy as np
 
 from bench.errors import BenchError
-from bench.sources.tables.file import MissingColumns, read_sheet
+from bench.sources.formats.delimited import read_delimited
+from bench.sources.formats.sheet import MissingColumns, Reading
+from bench.sources.formats.text import TextFile
+from bench.support import progress
 from bench.support.arrays import Array, FloatArray, IntArray
 
 SPLITS = ("train", "val", "test")
@@ -81,8 +84,10 @@ def _number(cell: str) -> float:
 
 
 def read_metadata(path: Path, columns: Sequence[str]) -> Metadata:
+    reading = Reading(lambda text: progress.warn(f"{path.name}: {text}"), columns, "utf-8")
     try:
-        sheet = read_sheet(path, columns)
+        sheet = read_delimited(TextFile.open(path, reading), reading)
+        return Metadata(path, {name: sheet[name].cells for name in columns}, sheet.lines)
     except MissingColumns as error:
         raise BenchError(
             f"{path} is not this dataset's file. {error} Check --data-root, or copy the file again."
@@ -91,4 +96,3 @@ def read_metadata(path: Path, columns: Sequence[str]) -> Metadata:
         # Only users' own tables have a setting for the encoding.
         message = re.sub(r", or [^.]*data\.encoding=\S+$", ".", str(error))
         raise BenchError(f"{path}: {message} Or copy the published file again.") from None
-    return Metadata(path, {name: sheet[name].cells for name in columns}, sheet.lines)

@@ -86,11 +86,6 @@ def read_npz(path: Path) -> dict[str, Array]:
                 with archive.open(member) as file:
                     arrays[member.removesuffix(".npy")] = np.lib.format.read_array(file)
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, NotImplementedError) as error:
-        if "allow_pickle" in str(error):
-            raise BenchError(
-                f"{path}: '{member}' holds Python objects, which are never unpickled. "
-                "Save it as a numeric array."
-            ) from None
         raise DamagedFile(
             f"{path} is truncated or is not an .npz file ({error}). Copy or write it again."
         ) from None

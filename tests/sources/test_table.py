@@ -14,19 +14,12 @@ from bench.datasets.table import Table
 from bench.errors import BenchError
 from bench.sources.tables.encoding import TableEncoding
 from bench.sources.tables.labels import read_labels
+from bench.sources.tables.notes import Notes
 from bench.sources.tables.params import TableParams
 from bench.sources.tables.roles import open_table
 from bench.sources.tables.splits import draw_splits
-from bench.support import progress
 from tests.tables import labels, load, people, write
 from tests.tiny_models import tiny_bert
-
-
-@pytest.fixture
-def warnings(monkeypatch):
-    said = []
-    monkeypatch.setattr(progress, "warn", said.append)
-    return said
 
 
 def changed(name, row, value, table=None):
@@ -153,7 +146,7 @@ def test_a_drawn_split_follows_its_own_seed(tmp_path):
 @given(st.lists(st.integers(4, 60), min_size=1, max_size=8), st.integers(0, 99))
 def test_a_drawn_split_keeps_every_group_in_every_part(sizes, seed):
     groups = np.random.default_rng(seed).permutation(np.repeat(np.arange(len(sizes)), sizes))
-    parts = draw_splits(groups, list(map(str, sizes)), range(len(groups)), seed)
+    parts = draw_splits(groups, seed)
     counts = pd.crosstab(groups, parts).to_numpy()
     assert (counts >= [1, 2, 1]).all()  # val is halved later
     assert (abs(counts - np.outer(sizes, [0.6, 0.2, 0.2])) < 2).all()
@@ -187,30 +180,38 @@ def test_images_are_found_beside_the_table_or_under_the_data_root(tmp_path):
 @pytest.mark.parametrize(
     ("table", "settings", "message"),
     [
-        (changed("age", 3, ""), {}, "Line 5, column 'age' is empty: a missing number"),
-        (changed("age", 3, "NaN"), {}, "Line 5, column 'age' holds 'NaN': a missing number"),
         (changed("age", 3, "-inf"), {}, "Line 5, column 'age' holds '-inf': infinite"),
         (changed("age", 3, "1e300"), {}, "Line 5, column 'age' holds '1e300': infinite or too"),
         (changed("age", 3, "old"), {}, "Line 5.*'old': not a number.*data.categorical"),
         (changed("income", 3, "12,5"), {}, "Line 5.*'12,5': not a number with the decimal mark"),
         (people() | {"age": ["-"] * 90 + [*range(30)]}, {}, "Line 2, column 'age' holds '-'"),
-        (people() | {"name": people()["id"]}, {}, "'name' holds 'p0', one of 120.*data.id"),
+        (people() | {"name": people()["id"]}, {"features": "name"}, "'p0', one of 120.*data.id"),
+        (
+            people() | {"note": [f"{n} is a note of some length" for n in range(120)]},
+            {},
+            "data.text",
+        ),
         (changed("y", 3, ""), {}, "Line 5, column 'y' is empty, but every row needs a label"),
         (changed("y", 4, "cow"), {}, "Line 6.*'cow', a class that no training row has"),
         (people() | {"y": ["cat"] * 120}, {}, "only one class, 'cat'"),
-        (people(), {"label": "income"}, "'income' has 120 different values.*data.label"),
-        (people(), {"group": "income"}, "'income' has 120 different values.*data.group"),
+        (people(), {"label": "income"}, "'income' looks like a score.*data.threshold=income:"),
+        (people(), {"group": "id"}, "'id' has 120 different values.*data.group"),
         (changed("a", 4, ""), {}, "Line 6, column 'a' is empty.*Only training rows"),
-        (without("split", changed("a", 0, "NA")), {}, "Line 2.*'NA'.*rename the value"),
-        (without("split", changed("a", 9, "sea")), {}, "'y=dog, a=sea' has 1 row.*line 11"),
+        (
+            without("split", changed("a", 0, "NA")),
+            {},
+            "Line 2.*'NA'.*data.missing=NA.*data.missing=none",
+        ),
+        (without("split", people(12)), {}, "No group has 4 rows"),
         (changed("split", 3, "3"), {}, "Line 5, column 'split' holds '3', which is no split"),
-        (people() | {"split": ["train", "test"] * 60}, {}, "no row in val.*data.split=none"),
+        (people() | {"split": ["val", "test"] * 60}, {}, "no row in train.*data.split=none"),
+        (people() | {"split": [0, 0, 1] * 40}, {}, "either may mean train.*data.split_values"),
         (without("split") | {"part": people()["split"]}, {}, "data.split=part"),
         (without("split"), {"split": "split"}, "Unknown data.split column 'split'"),
         (people(), {"split_seed": 1}, "data.split_seed is unused"),
         (people(), {"ignore": "agee"}, "Did you mean 'age'"),
         (people(), {"features": "age,y"}, "'y' is in both data.features and data.label"),
-        (people(), {"categorical": "a"}, "not a feature column"),
+        (people(), {"categorical": "id"}, "not a feature column"),
         (people(), {"text": "city", "image": "id"}, "only one of"),
         (people(), {"text": "city", "decimal": ","}, "data.decimal is unused"),
         (labels(120), {}, "No column is left"),
@@ -229,12 +230,12 @@ def test_bad_content_is_refused(tmp_path, table, settings, message):
         (changed("city", 4, "Lima"), "Line 6, column 'city' holds 'Lima', which no training row"),
         (changed("id", 8, "p0"), "Line 10, column 'id' holds 'p0' in test, as line 2 does in"),
         (people() | {"pet": [0, 1] * 60}, "'pet' gives away the label"),
-        (people() | {"row": range(120)}, "'row' looks like a row id"),
-        (people() | {"row": [*range(50, 121), *range(49)]}, "'row' looks like a row id"),
-        (people() | {"row": range(1200, 0, -10)}, "'row' looks like a row id"),
+        (people() | {"row": range(120)}, "'row' looks like an id"),
+        (people() | {"row": [*range(50, 121), *range(49)]}, "'row' looks like an id"),
+        (people() | {"row": range(1200, 0, -10)}, "'row' looks like an id"),
         (people() | {"one": [0.1] * 120, "none": [""] * 120}, "training row: 'none', 'one'"),
         (people() | {"day": ["1/2/2024", "2/2/2024", "3/2/2024"] * 40}, "'day' holds dates"),
-        (people() | {"fee": ["$5", "$7.50", "$1,200"] * 40}, "'fee' holds amounts"),
+        (people() | {"fee": ["$5", "€7.50", "$1,200"] * 40}, "'fee' holds amounts"),
     ],
 )
 def test_doubtful_content_gets_one_warning(tmp_path, warnings, table, message):
@@ -251,8 +252,8 @@ def test_doubtful_content_gets_one_warning(tmp_path, warnings, table, message):
 )
 def test_subpopbench_files_give_the_official_counts(real_data, name, official):
     params = TableParams()
-    sheet = open_table(real_data(f"{name}/metadata_{name}.csv"), params)
-    found = read_labels(sheet, params, "split", pytest.fail)
+    sheet, _ = open_table(real_data(f"{name}/metadata_{name}.csv"), params, pytest.fail)
+    found = read_labels(sheet, params, "split", Notes(name))
     assert pd.crosstab(found.parts, found.groups).to_numpy().tolist() == official
 
 

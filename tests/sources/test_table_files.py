@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bench.errors import BenchError
-from bench.sources.tables.file import Column, read_sheet
+from bench.sources.formats.files import read_file
+from bench.sources.formats.sheet import Column, Reading
 from bench.sources.tables.values import category_key, fitting_marks, parse_numbers
 from tests.tables import load, people, write
 
@@ -57,6 +58,13 @@ SAME = {
     "one label in capitals": PLAIN.replace("cat", "CAT", 1),
     "one decomposed accent": PLAIN.replace("ü", unicodedata.normalize("NFD", "ü"), 1),
     "split codes": as_text(respelled("split", {"train": 0.0, "val": 1.0, "test": 2.0}.get)),
+    "spaces": as_text(people(), " "),
+    "aligned with spaces": as_text(
+        respelled("city", lambda v: v.replace(" ", "\xa0")), "|"
+    ).replace("|", "  \t "),
+    "R's row names": f"{HEADER}\n"
+    + "".join(f"{n},{row}\n" for n, row in enumerate(BODY.splitlines())),
+    "a column twice": as_text(people() | {"AGE": people()["age"], "Y": people()["y"]}),
     "split synonyms": PLAIN.replace("val", "Validation"),
 }
 
@@ -69,12 +77,16 @@ def test_a_resaved_table_is_the_same_data(tmp_path, variant):
     assert load(tmp_path / "saved.csv").fingerprint == expected
 
 
-def test_a_code_page_must_be_named(tmp_path):
+def test_windows_1252_gets_a_warning_and_other_code_pages_must_be_named(tmp_path, warnings):
     path = tmp_path / "saved.csv"
-    path.write_bytes(PLAIN.encode("cp1252"))
     line = people()["city"].index("Zürich") + 2
-    with pytest.raises(BenchError, match=rf"Line {line} is not utf-8.*data\.encoding"):
-        load(path)
+    for other in (PLAIN.replace("Zürich", "Цюрих").encode("cp1251"), PLAIN.encode() + b"\xff,"):
+        path.write_bytes(other)
+        with pytest.raises(BenchError, match=rf"Line ({line}|122) is not utf-8.*data\.encoding"):
+            load(path)
+    path.write_bytes(PLAIN.encode("cp1252"))
+    assert load(path).fingerprint == load(write(tmp_path, people())).fingerprint
+    assert len(warnings) == 1 and "Windows-1252" in warnings[0] and "Zürich" in warnings[0]
     assert load(path, encoding="cp1252").fingerprint == load(write(tmp_path, people())).fingerprint
     with pytest.raises(BenchError, match="name a text encoding"):
         load(path, encoding="zip")
@@ -108,11 +120,17 @@ def test_other_columns_settle_the_decimal_mark(tmp_path):
         ("x,y,a\n1,0,0\n\n2,1\n", r"Line 4 has 2 cell\(s\), and the header has 3"),
         ('x,y,a\n"two\nlines",0,0\n2,5,1,0\n', "Line 4 has 4 cell"),
         ("x,y,a,\n2,5,1,0\n", "Line 2 has 4 cell"),
-        ("x,y,a,X\n1,0,0,1\n", "Columns 1 and 4 of the header are both named 'X'"),
+        ("x,y,a,Y\n1,0,0,1\n", "2 columns are named 'y', and they differ.*'y#1'"),
+        ("x,y,a\n2,5,1,0\n2,7,0,1\n", "first cells repeat, so they are not row names"),
+        ("x y a\n" + "1 0 1\n" * 40 + "1 0 \n", "Line 42 has 2 cell"),
+        ('{"y": 1, "a": 0}\n{"y": 1,\n', "Line 2 is not valid JSON"),
+        ('{"y": 1, "a": 0, "y": 2}', "the key 'y' has two values"),
+        ('{"y": 1, "a": 0}\n[1, 0]', "Line 2 is no JSON object"),
+        ("PAR1 and no more", "truncated or damaged"),
         ('x,y,a\n1,0,0\n"open,1,0\n2,1,1\n', "Line 3 opens a quote"),
         ("x,y,a\n1,0,0\nx,y,a\n", "Line 3 repeats the header"),
         ("x,y,a\n1\0,0,0\n", "Line 2 holds a NUL"),
-        ("PK\3\4", "workbook"),
+        ("PK\3\4", "compressed file is truncated"),
         ("cap,ring,odor\nx,y,a\n", "no column 'y', 'a': line 1.*'cap', 'ring', 'odor'.*data.label"),
         (",x,label,a\n7,1,2,3\n", "no column 'y': line 1"),
         ("text\tlabel\nb, c, d, e, f\t1\ng\t0\nh\t1\ni\t0\nj\t0\n", "line 1.*'text', 'label'"),
@@ -128,14 +146,14 @@ def test_a_broken_file_is_refused(tmp_path, content, message):
 def test_quotes_in_unquoted_tab_separated_text_lose_no_row(tmp_path, texts):
     path = tmp_path / "glue.tsv"
     path.write_text("text\ty\n" + "".join(f"{text}\t1\n" for text in texts))
-    assert read_sheet(path, ["y"])["text"].cells == texts
+    assert read_file(path, Reading(print, ["y"]))["text"].cells == texts
 
 
 @given(st.lists(st.text('ab ,;"\né', max_size=8), min_size=1), st.sampled_from(",;\t|"))
 def test_any_quoted_text_comes_back(tmp_path_factory, texts, separator):
     path = tmp_path_factory.mktemp("quoted") / "text.csv"
     path.write_bytes(as_text({"text": texts, "y": [1] * len(texts)}, separator).encode())
-    assert read_sheet(path, ["y"])["text"].cells == [text.strip() for text in texts]
+    assert read_file(path, Reading(print, ["y"]))["text"].cells == [text.strip() for text in texts]
 
 
 @given(st.lists(st.floats(-1e12, 1e12), min_size=1))

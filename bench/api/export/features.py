@@ -45,6 +45,8 @@ def export_features(
         ids = split.rows if split.ids is None else split.ids
         arrays |= {f"{name}_x": split.x, f"{name}_y": split.y}
         arrays[f"{name}_ids"] = ids.astype(str) if ids.dtype.hasobject else ids
+        if split.units is not None:
+            arrays[f"{name}_unit"] = split.units
         if split.groups is not None:
             arrays[f"{name}_g"] = split.groups.argmax(1) if one_group_a_row else split.groups
     write_arrays(path, arrays)

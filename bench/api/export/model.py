@@ -78,4 +78,6 @@ def _input_form(result: Result, data_root: Path | None) -> dict[str, Any]:
     if inputs.kind == "text":
         n_texts = len(inputs.columns) if isinstance(inputs, TextInputs) else 2
         return {"form": "text", "texts_a_row": n_texts}
-    return {"form": "images", "view": inputs.view if isinstance(inputs, ImageInputs) else "square"}
+    if isinstance(inputs, ImageInputs):
+        return {"form": "images", "view": inputs.view, "levels": inputs.levels}
+    return {"form": "images", "view": "square"}

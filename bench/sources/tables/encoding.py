@@ -1,22 +1,18 @@
 """A fitted map from a table's columns to standardised features, as plain data."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from datetime import date
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from bench.errors import BenchError
-from bench.sources.tables.file import Column, fold, listing
-from bench.sources.tables.values import (
-    DecimalMark,
-    Warn,
-    category_key,
-    check_numbers,
-    parse_numbers,
-)
+from bench.sources.formats.sheet import Column, Warn, fold, listing
+from bench.sources.tables.measures import ISO, read_dates, without_unit
+from bench.sources.tables.values import DecimalMark, blanked, category_key, read_numbers
 from bench.support import progress
-from bench.support.arrays import FloatArray
+from bench.support.arrays import Array, FloatArray, IntArray
 from bench.support.files import FORMAT
 
 if TYPE_CHECKING:
@@ -25,31 +21,73 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ColumnEncoding:
-    """One feature for a column of numbers, or one indicator for each of its `categories`."""
+    """One feature for a column of numbers, or one indicator for each of its `categories`.
+
+    Numbers have a second feature, which marks the missing ones, if training rows lacked any.
+    """
 
     name: str
     mean: list[float]
     scale: list[float]
     categories: list[str] | None = None
     decimal: DecimalMark = "."
+    fill: float | None = None  # stands in for a missing number
+    markers: list[str] | None = None  # data.missing
+    unit: str | None = None  # a sign that every number has, such as %
+    date_format: str | None = None
 
-    def standardise(self, raw: FloatArray) -> FloatArray:
-        return ((raw - self.mean) / self.scale).astype(np.float32)
+    @property
+    def width(self) -> int:
+        return len(self.mean)
 
-    def transform(self, column: Column, warn: Warn) -> FloatArray:
-        if self.categories is None:
-            values = check_numbers(column, parse_numbers(column.cells, self.decimal), self.decimal)
-            return self.standardise(values[:, None])
-        places = {key: place for place, key in enumerate(self.categories)}
-        place_of = {cell: places.get(category_key(cell), -1) for cell in set(column.cells)}
+    def read(self, column: Column, warn: Warn) -> Array:
+        """Each row's number, or its place among the categories."""
+        column = blanked(column, self.markers)
+        if self.categories is not None:
+            return self._codes(column, self.categories, warn)
+        if self.date_format is not None:
+            values = read_dates(column, self.date_format)
+        else:
+            values = read_numbers(without_unit(column, self.unit), self.decimal)
+        if self.fill is None and (missing := np.isnan(values)).any():
+            raise BenchError(
+                f"{column.describe(int(missing.argmax()))}: a missing number, and the model's "
+                "table had none in this column. Fill in or drop such rows."
+            )
+        return values
+
+    def _codes(self, column: Column, categories: list[str], warn: Warn) -> IntArray:
+        places, usual = {key: place for place, key in enumerate(categories)}, self.markers is None
+        place_of = {cell: places.get(category_key(cell, usual), -1) for cell in set(column.cells)}
         codes = np.array([place_of[cell] for cell in column.cells], np.int64)
         if (unseen := codes < 0).any():
             warn(
                 f"{column.describe(int(unseen.argmax()))}, which no training row does. "
                 f"{unseen.sum():,} such row(s) count as none of the column's categories."
             )
-        # Row -1 is all zeros.
-        return self.standardise(np.eye(len(places) + 1, len(places)))[codes]
+        return codes
+
+    def write(self, values: Array, out: FloatArray) -> None:
+        """The features of what `read` gave. In place, as indicators can take gigabytes."""
+        mean, scale = np.array(self.mean), np.array(self.scale)
+        if self.categories is None:
+            out[:] = (with_indicator(values, self.fill)[:, : self.width] - mean) / scale
+            return
+        rows = np.flatnonzero(values >= 0)
+        out[:] = (-mean / scale).astype(out.dtype)
+        out[rows, values[rows]] = ((1 - mean) / scale)[values[rows]]
+
+
+def with_indicator(values: FloatArray, fill: float | None) -> FloatArray:
+    missing = np.isnan(values)
+    return values[:, None] if fill is None else np.c_[np.where(missing, fill, values), missing]
+
+
+def encode(columns: Sequence[ColumnEncoding], values: Iterable[Array], out: FloatArray) -> None:
+    start = 0
+    for column, own in zip(columns, values, strict=True):
+        column.write(own, out[:, start : start + column.width])
+        start += column.width
 
 
 @dataclass(frozen=True)
@@ -73,19 +111,25 @@ class TableEncoding:
         parts = []
         for own in self.columns:
             series = frame.iloc[:, names.index(fold(own.name))]
-            if "none" in (own.categories or ()) and series.isna().any():
+            words = filter(None, own.categories or ())
+            lost = [word for word in words if word == "none" or not category_key(word)]
+            if lost and series.isna().any():
                 progress.warn(
-                    f"Column '{own.name}' has missing values, and a category 'None' that pandas "
-                    "reads as one. Read the file with keep_default_na=False."
+                    f"Column '{own.name}' has missing values, and a category {listing(lost)} that "
+                    "pandas may read as one. Read the file with keep_default_na=False."
                 )
+            if own.date_format is not None and any(isinstance(value, date) for value in series):
+                own = replace(own, date_format=ISO)
             mark = own.decimal if own.categories is None else "."
             cells = [
                 "" if missing else _as_cell(value, mark)
                 for value, missing in zip(series.tolist(), series.isna(), strict=True)
             ]
             column = Column(own.name, cells, range(2, len(cells) + 2))
-            parts.append(own.transform(column, progress.warn))
-        return np.hstack(parts)
+            parts.append(own.read(column, progress.warn))
+        x = np.empty((len(frame), sum(own.width for own in self.columns)), np.float32)
+        encode(self.columns, parts, x)
+        return x
 
 
 def _as_cell(value: Any, mark: DecimalMark) -> str:

@@ -1,37 +1,35 @@
 """Decides how each feature column is read, and fits its encoding on the training rows."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bench.data.checks import check_features
 from bench.errors import BenchError
-from bench.sources.tables.encoding import ColumnEncoding, TableEncoding
-from bench.sources.tables.file import Column, Sheet, fold, listing
+from bench.sources.formats import limits
+from bench.sources.formats.sheet import Column, Sheet, fold, listing
+from bench.sources.tables import measures
+from bench.sources.tables.encoding import ColumnEncoding, TableEncoding, encode, with_indicator
+from bench.sources.tables.identifiers import MANY_VALUES, is_id, may_be_id
+from bench.sources.tables.notes import Notes
 from bench.sources.tables.params import TableParams
 from bench.sources.tables.values import (
     DecimalMark,
-    Warn,
-    check_numbers,
+    blanked,
     fitting_marks,
     natural_order,
-    parse_numbers,
     read_categories,
+    read_numbers,
+    settle_mark,
 )
 from bench.support.arrays import Array, BoolArray, FloatArray, IntArray
 
-_FEW_CATEGORIES, _MOST_CATEGORIES = 20, 2000
-_ORDERED = {
-    "dates": re.compile(r"\d{1,4}([-/. ])(\d{1,2}|[^\W\d]{3,9})\1\d{2,4}([ T].*)?"),
-    "amounts": re.compile(r"-?[$€£¥]\s?-?[\d., ]+|-?\d[\d., ]*([%$€£¥]|\s[^\W\d]{1,3})"),
-}
-_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|idx|index)$)|[a-z]I[Dd]$")
-_THOUSANDS_OR_DECIMALS = re.compile(r"\d[.,]\d{3}")
+_MOST_CATEGORIES = 2000
+_WORDS_OF_A_NAME = 5
 
-Fitted = tuple[ColumnEncoding, FloatArray]  # with the features of every row
+Fitted = tuple[ColumnEncoding, Array]  # with what it reads in every row
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,128 +38,224 @@ class FeatureReader:
     params: TableParams
     y: IntArray
     train: BoolArray
-    warn: Warn
-    leaks: list[str] = field(default_factory=list)  # filled by `read`
+    notes: Notes
+    # Filled by `read`:
+    types: dict[str, str] = field(default_factory=dict)
+    ids: list[str] = field(default_factory=list)
     _constant: list[str] = field(default_factory=list)
+    _imputed: dict[str, int] = field(default_factory=dict)
 
-    def read(self, names: Sequence[str]) -> tuple[FloatArray, TableEncoding]:
-        """Features come in the order of their names, so moving a column changes nothing."""
+    def read(self, names: Sequence[str], order: IntArray) -> tuple[FloatArray, TableEncoding]:
+        """The rows in `order`. Features are sorted by name, so moving a column changes nothing."""
         names = sorted(names, key=lambda name: natural_order(fold(name)))
-        marks = self._decimal_marks(names)
-        fitted = []
-        for name in names:
-            column = self.sheet[name]
-            found = self._numbers(column, marks[name]) if name in marks else self._words(column)
-            if found is not None:
-                fitted.append(found)
+        formats = self._number_formats(names)
+        found = (
+            self._numbers(self._column(name), formats[name])
+            if name in formats
+            else self._words(name)
+            for name in names
+        )
+        fitted = list(filter(None, found))
         if not fitted:
             raise BenchError(
                 "No column is left to learn from. Add feature columns that vary over the training "
-                "rows, or name the inputs with data.image or data.text."
+                "rows, or name the inputs with data.image, data.text or data.embeddings."
             )
+        encodings, values = zip(*fitted, strict=True)
+        if self.params.date_format and all(
+            own.date_format != self.params.date_format for own in encodings
+        ):
+            raise BenchError("data.date_format fits every cell of no feature column. Check it.")
         if self._constant:
-            self.warn(f"Left out, as the same in every training row: {listing(self._constant)}.")
-        encodings, parts = zip(*fitted, strict=True)
-        return check_features("The encoded table", np.hstack(parts)), TableEncoding(encodings)
-
-    def _decimal_marks(self, names: Sequence[str]) -> dict[str, DecimalMark]:
-        """The columns of numbers. One that reads both ways takes the mark of the others."""
-        categorical = set(map(fold, self.params.categorical))
-        fitting = {
-            name: marks
-            for name in names
-            if fold(name) not in categorical and (marks := fitting_marks(self.sheet[name]))
-        }
-        if self.params.decimal is not None:
-            return dict.fromkeys(fitting, self.params.decimal)
-        shown = {marks[0] for marks in fitting.values() if len(marks) == 1}
-        return {
-            name: marks[0] if len(marks) == 1 else self._settle(self.sheet[name], shown)
-            for name, marks in fitting.items()
-        }
-
-    def _settle(self, column: Column, shown: set[DecimalMark]) -> DecimalMark:
-        joined = " ".join(column.cells)
-        if self.sheet.separator == "," and "," not in joined:
-            shown = shown | {"."}
-        if len(shown) == 1:
-            return next(iter(shown))
-        if not _THOUSANDS_OR_DECIMALS.search(joined):
-            return "."
-        row = next(r for r, cell in enumerate(column.cells) if _THOUSANDS_OR_DECIMALS.search(cell))
-        raise BenchError(
-            f"{column.describe(row)}, where the mark may set off decimals or thousands. "
-            "Name the decimal mark: data.decimal=. or data.decimal=,"
-        )
-
-    def _numbers(self, column: Column, mark: DecimalMark) -> Fitted | None:
-        values = check_numbers(column, parse_numbers(column.cells, mark), mark)
-        if self._is_row_id(column, values):
-            self.warn(
-                f"Column '{column.name}' looks like a row id, so it is left out. "
-                "Name it in data.id or data.ignore, or use it by listing data.features."
+            self.notes.warn(
+                f"Left out, as the same in every training row: {listing(self._constant)}."
             )
+        if self._imputed:
+            self.notes.warn(
+                f"{sum(self._imputed.values()):,} missing number(s) in {listing(self._imputed)} "
+                "are filled with the training rows' median. Where training rows lack some, a "
+                "further feature marks them."
+            )
+        x = self._allocate(encodings)
+        encode(encodings, (own[order] for own in values), x)
+        return check_features("The encoded table", x), TableEncoding(encodings)
+
+    def _allocate(self, encodings: Sequence[ColumnEncoding]) -> FloatArray:
+        shape = len(self.sheet), sum(own.width for own in encodings)
+        size, widest = 4 * shape[0] * shape[1], max(encodings, key=lambda own: own.width)
+        cost, remedy = f"The features take {size / limits.GIB:.1f} GiB", "Keep fewer rows."
+        if widest.categories:
+            share = 4 * shape[0] * widest.width / limits.GIB
+            cost += f", {share:.1f} for the {widest.width:,} categories of column '{widest.name}'"
+            remedy = "Leave it out with data.ignore, or merge its categories."
+        if size > (limit := limits.memory_for_arrays()):
+            raise BenchError(f"{cost}, and the limit here is {limit / limits.GIB:.1f}. {remedy}")
+        try:
+            x = np.empty(shape, np.float32)
+        except MemoryError:
+            raise BenchError(f"{cost}, and that much memory is not free. {remedy}") from None
+        if size > limits.GIB and widest.width > MANY_VALUES:
+            self.notes.warn(f"{cost}. If memory runs short: {remedy[0].lower()}{remedy[1:]}")
+        return x
+
+    def _column(self, name: str) -> Column:
+        return blanked(self.sheet[name], self.params.missing)
+
+    def _unfitted(self, name: str) -> ColumnEncoding:
+        markers = None if self.params.missing is None else list(self.params.missing)
+        return ColumnEncoding(name, [], [], markers=markers)
+
+    def _number_formats(self, names: Sequence[str]) -> dict[str, ColumnEncoding]:
+        """The columns of numbers, and how they are written."""
+        categorical = set(map(fold, self.params.categorical))
+        formats: dict[str, ColumnEncoding] = {}
+        open_marks: list[str] = []
+        shown: set[DecimalMark] = set()
+        for name in (name for name in names if fold(name) not in categorical):
+            column = self._column(name)
+            own = replace(self._unfitted(column.name), unit=measures.shared_unit(column))
+            if form := measures.date_format(column, self.params.date_format):
+                formats[name] = replace(own, date_format=form)
+            elif marks := fitting_marks(measures.without_unit(column, own.unit)):
+                asked = None if column.typed else self.params.decimal
+                formats[name] = replace(own, decimal=asked or marks[0])
+                if marks[1:] and not asked:
+                    open_marks.append(name)
+                elif not column.typed:
+                    shown.add(marks[0])
+        for name in open_marks:
+            mark = settle_mark(self._column(name), shown, self.sheet.separator)
+            formats[name] = replace(formats[name], decimal=mark)
+        return formats
+
+    def _numbers(self, column: Column, form: ColumnEncoding) -> Fitted | None:
+        if form.date_format:
+            kind, values = "date", measures.read_dates(column, form.date_format)
+        else:
+            kind = {None: "number", "%": "percentage"}.get(form.unit, "amount")
+            values = read_numbers(measures.without_unit(column, form.unit), form.decimal)
+        self.types[column.name] = kind
+        known = ~np.isnan(values)
+        if kind == "number" and self._left_out_as_id(column, values, known, are_words=False):
             return None
-        seen = values[self.train]
-        if not seen.std() or not np.ptp(seen):
+        given = values[self.train & known]
+        fill = None if known.all() or not len(given) else float(np.median(given))
+        # A value that is either constant or missing tells only through the indicator.
+        varies, has_gaps = len(given) and given.std() and np.ptp(given), (self.train & ~known).any()
+        if not (varies or (has_gaps and len(given))):
             self._constant.append(column.name)
             return None
-        self._check_not_label(column, values)
-        mean, scale = [float(seen.mean())], [float(seen.std())]
-        encoding = ColumnEncoding(column.name, mean, scale, decimal=mark)
-        return encoding, encoding.standardise(values[:, None])
+        seen = with_indicator(values[self.train], fill).T[: 1 + has_gaps]
+        if fill is not None:
+            self._imputed[column.name] = int((~known).sum())
+        if not any(self._mirrors_label(column, own) for own in seen) and kind == "number":
+            self._check_not_unit(column, values[known], self.y[known])
+        mean, scale = [float(own.mean()) for own in seen], [float(own.std()) for own in seen]
+        scale[0] = scale[0] if varies else 1.0
+        return replace(form, mean=mean, scale=scale, fill=fill), values
 
-    def _words(self, column: Column) -> Fitted | None:
-        self._check_categorical(column)
-        found = read_categories(column, self.warn)
+    def _words(self, name: str) -> Fitted | None:
+        column = self._column(name)
+        self.types[column.name] = "text"
+        if not self._is_category(column):
+            return None
+        merged: list[str] = []
+        found = read_categories(column, merged.append, self.params.missing)
+        if self._left_out_as_id(column, found.codes, found.codes >= 0, are_words=True):
+            return None
+        self._check_few_enough(column, len(found.keys))
+        for warning in merged:
+            self.notes.warn(warning)
         # In order of appearance, which no respelling moves.
         counts = Counter(found.codes[self.train].tolist())
+        self.types[column.name] = f"{len(counts):,} categories" if len(counts) > 1 else "category"
         if len(counts) < 2:
             self._constant.append(column.name)
             return None
-        self._check_not_label(column, found.codes)
+        self._mirrors_label(column, found.codes[self.train])
         share = np.array(list(counts.values())) / self.train.sum()
-        keys = [found.keys[code] if code >= 0 else "" for code in counts]
-        scale = np.sqrt(share * (1 - share))
-        encoding = ColumnEncoding(column.name, share.tolist(), scale.tolist(), keys)
-        return encoding, encoding.transform(column, self.warn)
+        encoding = replace(
+            self._unfitted(column.name),
+            mean=share.tolist(),
+            scale=np.sqrt(share * (1 - share)).tolist(),
+            categories=[found.keys[code] if code >= 0 else "" for code in counts],
+        )
+        return encoding, encoding.read(column, self.notes.warn)
 
-    def _check_categorical(self, column: Column) -> None:
-        distinct = set(column.cells) - {""}
-        asked = fold(column.name) in map(fold, self.params.categorical)
-        usual = max(len(column.cells) / 2, _FEW_CATEGORIES)
-        if len(distinct) > _MOST_CATEGORIES or (len(distinct) > usual and not asked):
-            row = next(row for row, cell in enumerate(column.cells) if cell)
-            insist = "" if len(distinct) > _MOST_CATEGORIES else " To insist, use data.categorical."
-            raise BenchError(
-                f"{column.describe(row)}, one of {len(distinct):,} different values in "
-                f"{len(column.cells):,} rows: too many for a category. Name the column in "
-                f"data.id, data.text or data.ignore, or convert it to plain numbers.{insist}"
-            )
-        for what, pattern in _ORDERED.items():
-            matching = sorted(filter(pattern.fullmatch, distinct))
-            if not asked and 2 * len(matching) > len(distinct) > 1:
-                self.warn(
-                    f"Column '{column.name}' holds {what}, such as {matching[0]!r}, which count "
-                    "as unordered categories. Convert them to plain numbers to keep their order."
+    def _is_category(self, column: Column) -> bool:
+        """False for names and ids. Free text, and measures that could not be read, are errors."""
+        distinct = sorted(set(column.cells) - {""})
+        if fold(column.name) in map(fold, self.params.categorical):
+            return True
+        too_many = len(distinct) > max(len(column.cells) / 2, MANY_VALUES)
+        kinds = {
+            "dates": (measures.DATE, "Name their format, as in data.date_format=%d/%m/%Y,"),
+            "amounts": (measures.AMOUNT, "Write them as numbers in one unit,"),
+        }
+        for what, (pattern, remedy) in kinds.items():
+            matching = list(filter(pattern.fullmatch, distinct))
+            if 2 * len(matching) > len(distinct) > 1:
+                odd = next((cell for cell in distinct if not pattern.fullmatch(cell)), None)
+                problem = (
+                    f"Column '{column.name}' holds {what}, such as {matching[0]!r}, that "
+                    f"{f'stand beside {odd[:40]!r}' if odd else 'have no single reading'}"
                 )
+                remedy += " list markers of missing values in data.missing, or use data.ignore."
+                if too_many:
+                    raise BenchError(f"{problem}. {remedy}")
+                self.notes.warn(f"{problem}, so they count as unordered categories. {remedy}")
+        if not too_many:
+            return True
+        n_words = np.median([len(cell.split()) for cell in distinct])
+        if self.params.features or n_words > _WORDS_OF_A_NAME:
+            raise self._too_many(column, len(distinct), " To insist, use data.categorical.")
+        self._leave_out(column)
+        return False
 
-    def _is_row_id(self, column: Column, values: FloatArray) -> bool:
-        """In a table sorted by class, a row's number would give its label away."""
-        if self.params.features or len(values) <= _FEW_CATEGORIES or (values % 1).any():
-            return False
-        if len(np.unique(values)) < len(values):
-            return False
-        # Deleted rows leave gaps in a count.
-        counts_rows = np.ptp(values) < 2 * len(values) or np.ptp(np.sign(np.diff(values))) == 0
-        return bool(counts_rows or _ID_NAME.search(column.name))
+    def _check_few_enough(self, column: Column, n_values: int) -> None:
+        if n_values > _MOST_CATEGORIES:
+            raise self._too_many(column, n_values, f" The limit is {_MOST_CATEGORIES:,}.")
 
-    def _check_not_label(self, column: Column, values: Array) -> None:
-        y, values = self.y[self.train], values[self.train]
+    def _too_many(self, column: Column, n_values: int, more: str) -> BenchError:
+        row = next(row for row, cell in enumerate(column.cells) if cell)
+        return BenchError(
+            f"{column.describe(row)}, one of {n_values:,} different values in "
+            f"{len(column.cells):,} rows: too many for a category. Name the column in "
+            f"data.id, data.text or data.ignore.{more}"
+        )
+
+    def _left_out_as_id(
+        self, column: Column, values: Array, known: BoolArray, are_words: bool
+    ) -> bool:
+        if self.params.features or fold(column.name) in map(fold, self.params.categorical):
+            return False
+        if found := is_id(column.name, values[known], self.y[known], are_words):
+            self._leave_out(column)
+        return found
+
+    def _leave_out(self, column: Column) -> None:
+        self.ids.append(column.name)
+        is_text = self.types[column.name] == "text"
+        use = "data.text or data.categorical" if is_text else "data.features"
+        self.notes.warn(
+            f"Column '{column.name}' looks like an id, so it is left out. "
+            f"Name it in data.id, data.unit or data.ignore, or use it with {use}."
+        )
+
+    def _check_not_unit(self, column: Column, values: FloatArray, y: IntArray) -> None:
+        if not self.params.features and may_be_id(values, y):
+            self.notes.caution(
+                f"Each value of column '{column.name}' occurs in only one class. If it is an id, "
+                "scores are too high: name it in data.unit or data.ignore."
+            )
+
+    def _mirrors_label(self, column: Column, seen: Array) -> bool:
+        y = self.y[self.train]
         by_class = np.zeros(y.max() + 1)
-        by_class[y] = values
-        if (by_class[y] == values).all() and len(set(by_class)) == len(by_class):
-            self.leaks.append(
+        by_class[y] = seen
+        if mirrors := (by_class[y] == seen).all() and len(set(by_class)) == len(by_class):
+            self.notes.caution(
                 f"Column '{column.name}' gives away the label on every training row. "
                 "If it is a copy of the label, leave it out with data.ignore."
             )
+        return bool(mirrors)

@@ -6,13 +6,17 @@ import numpy as np
 
 from bench.data.groups import check_group_count
 from bench.errors import BenchError
-from bench.sources.tables.file import Column, Sheet, fold
+from bench.sources.formats.sheet import Column, Sheet, Warn, fold, listing
+from bench.sources.tables import splits
+from bench.sources.tables.identifiers import MANY_VALUES
+from bench.sources.tables.notes import Notes
 from bench.sources.tables.params import TableParams
-from bench.sources.tables.splits import SPLITS, TRAIN, draw_splits, read_splits
-from bench.sources.tables.values import Categories, Warn, read_categories
+from bench.sources.tables.scores import apply_thresholds
+from bench.sources.tables.splits import SPLITS, TEST, TRAIN, VAL
+from bench.sources.tables.values import Categories, blanked, category_key, read_categories
 from bench.support.arrays import BoolArray, IntArray
 
-_FEW_VALUES = 20
+_NAME_MARKERS = "name the markers of a missing value with data.missing (data.missing=none for none)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,44 +24,103 @@ class Labels:
     y: IntArray
     groups: IntArray  # -1 where an attribute is missing, which only training rows may be
     parts: IntArray  # places in SPLITS
+    units: IntArray | None
     class_names: tuple[str, ...]
     group_names: tuple[str, ...]
     keys: tuple[str, ...]  # of the classes and attributes: renaming one changes what results say
+    n_values: dict[str, int]  # by column
 
 
-def read_labels(sheet: Sheet, params: TableParams, split: str | None, warn: Warn) -> Labels:
-    label = sheet[params.label]
-    classes = _classes(label, warn)
-    given = None if split is None else read_splits(sheet[split])
+def wanted_rows(sheet: Sheet, params: TableParams, split: str | None, warn: Warn) -> IntArray:
+    """All rows but those that data.split_values and data.drop_incomplete leave out."""
+    reasons = {}
+    if split is not None and params.split_values:
+        unnamed = splits.split_codes(sheet[split], params.split_values) < 0
+        reasons["are in none of data.split_values"] = unnamed
+    for name in (params.label, *params.group) if params.drop_incomplete else ():
+        values = read_categories(sheet[name], lambda _: None, params.missing)
+        reasons[f"lack a value in column '{name}'"] = values.codes < 0
+    wanted = np.ones(len(sheet), bool)
+    for reason, unwanted in reasons.items():
+        if (unwanted := unwanted & wanted).any():
+            warn(f"{unwanted.sum():,} of {len(sheet):,} rows {reason}, and are left out.")
+        wanted &= ~unwanted
+    if not wanted.any():
+        raise BenchError("No row is left. Check data.drop_incomplete and data.missing.")
+    return np.flatnonzero(wanted)
+
+
+def read_labels(sheet: Sheet, params: TableParams, split: str | None, notes: Notes) -> Labels:
     # The class is in every group already, so data.group=LABEL makes the classes the groups.
-    names = [name for name in dict.fromkeys(map(fold, params.group)) if name != fold(label.name)]
-    columns = [label, *(sheet[name] for name in names)]
-    attributes = [_attribute(column, given, warn) for column in columns[1:]]
+    names = dict.fromkeys(map(fold, (params.label, *params.group)))
+    columns = apply_thresholds([sheet[name] for name in names], params, sheet.separator, notes)
+    label = columns[0]
+    classes = _classes(label, params, notes.warn)
+    given = None
+    if split is not None:
+        given = splits.read_splits(sheet[split], params.split_values, notes.warn)
+    attributes = [_attribute(column, given, params, notes.warn) for column in columns[1:]]
     groups, group_names = _cross(columns, [classes, *attributes])
-    if given is None:
-        parts = draw_splits(groups, group_names, sheet.lines, params.split_seed)
-        sizes = ", ".join(f"{(parts == code).sum():,} {name}" for code, name in enumerate(SPLITS))
-        warn(f"No split column is read, so data.split_seed={params.split_seed} drew {sizes} rows.")
-    else:
-        parts = given
-    _check_classes_shared(label, classes.codes, parts == TRAIN, warn)
+    units = None if params.unit is None else read_units(blanked(sheet[params.unit], params.missing))
+    parts = _complete_split(given, groups, units, params.split_seed, notes.warn)
+    if given is None and len(unscored := np.setdiff1d(groups[groups >= 0], groups[parts == TEST])):
+        named = listing(f"{group_names[g]} ({(groups == g).sum()})" for g in unscored[:100])
+        notes.caution(
+            f"{len(unscored):,} group(s) are too small to split, so no test row scores them and "
+            f"the worst group leaves them out: {named}."
+        )
+    _check_classes_shared(label, classes.codes, parts == TRAIN, notes.warn)
     if 0 < (n_unlabelled := (groups < 0).sum()) < (parts == TRAIN).sum():
-        warn(
-            f"{n_unlabelled:,} training row(s) lack a group, first on line "
-            f"{sheet.lines[int(groups.argmin())]}, so no training row's group is used. "
-            "Fill them in to run methods that need training groups."
+        notes.warn(
+            f"{n_unlabelled:,} training row(s) lack a group, first on "
+            f"{label.place(int(groups.argmin()))}, so no training row's group is used. To run "
+            "methods that need training groups, fill them in or set data.drop_incomplete=true."
         )
     keys = [fold(column.name) for column in columns]
     keys += [key for values in (classes, *attributes) for key in values.keys]
-    return Labels(classes.codes, groups, parts, tuple(classes.names), group_names, tuple(keys))
+    n_values = {c.name: len(v.keys) for c, v in zip(columns, (classes, *attributes), strict=True)}
+    names_and_keys = tuple(classes.names), group_names, tuple(keys)
+    return Labels(classes.codes, groups, parts, units, *names_and_keys, n_values)
 
 
-def _classes(column: Column, warn: Warn) -> Categories:
-    classes = _few_categories(column, "label", warn)
+def read_units(column: Column) -> IntArray:
+    """Numbered in order of appearance. A row without a value is a unit by itself."""
+    key_of = {cell: category_key(cell) for cell in set(column.cells)}
+    numbers: dict[str | int, int] = {}
+    keys = (key_of[cell] or row for row, cell in enumerate(column.cells))
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
+
+
+def _complete_split(
+    given: IntArray | None, groups: IntArray, units: IntArray | None, seed: int, warn: Warn
+) -> IntArray:
+    if given is None:
+        parts = splits.draw_splits(groups, seed, units)
+        sizes = ", ".join(f"{(parts == code).sum():,} {name}" for code, name in enumerate(SPLITS))
+        warn(f"No split column is read, so data.split_seed={seed} drew {sizes} rows.")
+        return parts
+    if VAL in given:
+        if seed:
+            raise BenchError(
+                "data.split_seed is unused: a column gives the split. Drop the setting, "
+                "or set data.split=none."
+            )
+        return given
+    parts, train = given.copy(), given == TRAIN
+    parts[train] = splits.draw_val(groups[train], seed, None if units is None else units[train])
+    warn(
+        f"No row is in val, so data.split_seed={seed} drew {(parts == VAL).sum():,} from the "
+        f"{train.sum():,} training rows. The test rows are as given."
+    )
+    return parts
+
+
+def _classes(column: Column, params: TableParams, warn: Warn) -> Categories:
+    classes = _few_categories(column, "label", params, warn)
     if (classes.codes < 0).any():
         raise BenchError(
-            f"{column.describe(int(classes.codes.argmin()))}, but every row needs a label. Fill it "
-            "in or delete the row; rename a class that reads as a missing value."
+            f"{column.describe(int(classes.codes.argmin()))}, but every row needs a label. Leave "
+            f"such rows out with data.drop_incomplete=true, or if it is a class, {_NAME_MARKERS}."
         )
     if len(classes.keys) < 2:
         raise BenchError(
@@ -80,29 +143,39 @@ def _check_classes_shared(column: Column, y: IntArray, train: BoolArray, warn: W
         )
 
 
-def _attribute(column: Column, parts: IntArray | None, warn: Warn) -> Categories:
-    values = _few_categories(column, "group", warn)
+def _attribute(
+    column: Column, parts: IntArray | None, params: TableParams, warn: Warn
+) -> Categories:
+    values = _few_categories(column, "group", params, warn)
     missing = values.codes < 0
     if parts is None:
         # 'NA' may be a region, and all of it would silently go to train.
         refused = missing & np.array([bool(cell) for cell in column.cells])
-        remedy = "Empty the cell if the value is unknown, or rename the value."
+        refused &= params.missing is None
     else:
         refused = missing & (parts != TRAIN)
-        remedy = "Only training rows may lack a group: fill it in, or move the row to train."
-    if refused.any():
-        raise BenchError(f"{column.describe(int(refused.argmax()))}: a missing group. {remedy}")
-    return values
+    if not refused.any():
+        return values
+    cell = column.cells[row := int(refused.argmax())]
+    remedy = "Only training rows may lack a group: data.drop_incomplete=true leaves such rows out."
+    if parts is None:
+        remedy = f"If it is unknown, data.missing={cell} sends such rows to train."
+    if cell:
+        remedy += " If it is a value of its own, set data.missing=none."
+    raise BenchError(f"{column.describe(row)}: a missing group. {remedy}")
 
 
-def _few_categories(column: Column, key: str, warn: Warn) -> Categories:
-    values = read_categories(column, warn)
+def _few_categories(column: Column, key: str, params: TableParams, warn: Warn) -> Categories:
+    values = read_categories(column, warn, params.missing)
     n_given = (values.codes >= 0).sum()
-    if len(values.keys) > max(n_given / 2, _FEW_VALUES):
+    if len(values.keys) > max(n_given / 2, MANY_VALUES):
         raise BenchError(
             f"Column '{column.name}' has {len(values.keys):,} different values in {n_given:,} "
-            f"rows, like an id or a measurement. Give data.{key} a category, or bin the values."
+            f"rows, like an id or a measurement. Give data.{key} a category, or cut numbers in "
+            f"two with data.threshold={column.name}:NUMBER."
         )
+    if params.missing and (usual := [name for name in values.names if not category_key(name)]):
+        warn(f"{listing(usual)} in column '{column.name}' is a value, as data.missing omits it.")
     return values
 
 

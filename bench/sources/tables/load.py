@@ -1,120 +1,130 @@
-"""Assembles a user's table of features, image paths or text into a dataset."""
+"""Assembles a user's table of features, images or text into a dataset."""
 
-import os
-import unicodedata
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from bench.data import Data, Split
 from bench.data.groups import membership
-from bench.data.images import ImageInputs
+from bench.data.splits import ColumnRole
 from bench.data.text import TextInputs
-from bench.errors import BenchError
 from bench.inputs import ArrayInputs, Inputs
+from bench.sources.formats.sheet import Column, Sheet, fold
 from bench.sources.tables.encoding import TableEncoding
 from bench.sources.tables.features import FeatureReader
-from bench.sources.tables.file import Column
-from bench.sources.tables.labels import read_labels
+from bench.sources.tables.identifiers import has_id_name
+from bench.sources.tables.inputs import read_embeddings, read_images, read_text
+from bench.sources.tables.labels import Labels, read_labels, read_units, wanted_rows
+from bench.sources.tables.notes import Notes
 from bench.sources.tables.params import TableParams
-from bench.sources.tables.roles import assign_roles, open_table
+from bench.sources.tables.roles import Roles, assign_roles, open_table
 from bench.sources.tables.splits import SPLITS, TEST, TRAIN, VAL
-from bench.sources.tables.values import Warn
-from bench.support import progress
+from bench.sources.tables.values import blanked, fitting_marks
 from bench.support.arrays import IntArray
 
-_PATHS_TRIED = 50
 
-
-def load_table(path: Path, root: Path, params: TableParams) -> tuple[Data, TableEncoding | None]:
+def load_table(
+    path: Path, root: Path, params: TableParams, notes: Notes
+) -> tuple[Data, TableEncoding | None]:
     """The data, and for a table of features, how its columns became them."""
-
-    def warn(message: str) -> None:
-        progress.warn(f"{path.name}: {message}")
-
-    sheet = open_table(path, params)
-    roles = assign_roles(sheet, params, warn)
-    labels = read_labels(sheet, params, roles.split, warn)
+    whole, params = open_table(path, params, notes.warn)
+    roles = assign_roles(whole, params, notes.warn)
+    kept = wanted_rows(whole, params, roles.split, notes.caution)
+    sheet = whole if len(kept) == len(whole) else whole.take(kept.tolist())
+    labels = read_labels(sheet, params, roles.split, notes)
+    # With the rows in this order, each split's features are a view of one matrix.
+    order = np.argsort(labels.parts, kind="stable")
+    folders = [path if path.is_dir() else path.parent, root]
+    reader = FeatureReader(sheet, params, labels.y, labels.parts == TRAIN, notes)
     inputs: Inputs
-    encoding, leaks = None, []
+    encoding = None
     if roles.image is not None:
-        inputs = _images(sheet[roles.image], [path.parent, root])
+        inputs = read_images(sheet, roles.image, params, folders).take(order)
     elif params.text:
-        inputs = TextInputs(*(_text(sheet[name]) for name in params.text))
+        inputs = TextInputs(*(read_text(sheet[name]) for name in params.text)).take(order)
+    elif params.embeddings:
+        inputs = ArrayInputs(read_embeddings(whole, params.embeddings, folders)[kept[order]])
     else:
-        reader = FeatureReader(sheet, params, labels.y, labels.parts == TRAIN, warn)
-        x, encoding = reader.read(roles.features)
-        inputs, leaks = ArrayInputs(x), reader.leaks
-    naming = [sheet[name] for name in dict.fromkeys((roles.id, roles.image)) if name is not None]
-    for column in naming:
-        _check_apart(column, labels.parts, leaks.append)
-    for leak in leaks:
-        warn(leak)
-    ids = np.array(naming[0].cells) if naming else np.arange(len(sheet))
+        x, encoding = reader.read(roles.features, order)
+        inputs = ArrayInputs(x)
+    naming = [name for name in (roles.id, roles.image) if name is not None and name in sheet]
+    possible_units = [*reader.ids, *filter(has_id_name, roles.spare)] if not params.unit else []
+    for name in dict.fromkeys(map(fold, filter(None, [params.unit, *naming, *possible_units]))):
+        _check_apart(blanked(sheet[name], params.missing), labels.parts, roles.split, notes)
+    ids = np.array(sheet[naming[0]].cells) if naming else kept
 
     def split(code: int) -> Split:
-        rows = np.flatnonzero(labels.parts == code)
-        groups = labels.groups[rows]
+        start, stop = np.searchsorted(labels.parts[order], [code, code + 1])
+        if isinstance(inputs, ArrayInputs):
+            own: Inputs = ArrayInputs(inputs.array[start:stop])
+        else:
+            own = inputs.take(np.arange(start, stop))
+        rows = order[start:stop]
+        groups, units = labels.groups[rows], None if labels.units is None else labels.units[rows]
         if (groups < 0).any():
-            return Split(inputs.take(rows), labels.y[rows], ids=ids[rows])
+            return Split(own, labels.y[rows], ids=ids[rows], units=units)
         members = membership(groups, len(labels.group_names))
-        return Split(inputs.take(rows), labels.y[rows], members, groups, ids[rows])
+        return Split(own, labels.y[rows], members, groups, ids[rows], units=units)
 
-    splits = split(TRAIN), split(VAL), split(TEST)
-    names = labels.class_names, labels.group_names
-    return Data(*splits, *names, warnings=tuple(leaks), label_keys=labels.keys), encoding
+    data = Data(
+        *(split(TRAIN), split(VAL), split(TEST), labels.class_names, labels.group_names),
+        warnings=tuple(notes.cautions),
+        label_keys=labels.keys,
+        notes=tuple(notes.said),
+        columns=_column_roles(sheet, params, roles, labels, reader, encoding),
+    )
+    return data, encoding
 
 
-def _text(column: Column) -> list[str]:
-    if not any(column.cells):
-        raise BenchError(f"Column '{column.name}' is empty in every row. Check data.text.")
-    return [unicodedata.normalize("NFC", cell).replace("\xa0", " ") for cell in column.cells]
+def _check_apart(column: Column, parts: IntArray, split: str | None, notes: Notes) -> None:
+    units = read_units(column)
+    first = np.unique(units, return_index=True)[1][units]
+    if not (divided := parts[first] != parts).any():
+        return
+    row = int(divided.argmax())
+    remedy = f"data.unit={column.name}" + ("" if split is None else " data.split=none")
+    notes.caution(
+        f"{column.describe(row)} in {SPLITS[parts[row]]}, as {column.place(first[row])} does in "
+        f"{SPLITS[parts[first[row]]]}; {len(np.unique(units[divided])):,} of its values are in "
+        "several splits. If each is one example or person, scores are too high: "
+        f"{remedy} keeps its rows together."
+    )
 
 
-def _images(column: Column, folders: list[Path]) -> ImageInputs:
-    """Paths start from the first folder, unless the other holds more of a sample of them."""
-    if "" in column.cells:
-        row = column.cells.index("")
-        raise BenchError(f"{column.describe(row)}. Give the image's path, or delete the row.")
-    sample = column.cells[:: len(column.cells) // _PATHS_TRIED + 1]
-    found = {
-        folder: sum(_is_file(folder / _as_stored(folder, name)) for name in sample)
-        for folder in folders
+def _column_roles(
+    sheet: Sheet,
+    params: TableParams,
+    roles: Roles,
+    labels: Labels,
+    reader: FeatureReader,
+    encoding: TableEncoding | None,
+) -> tuple[ColumnRole, ...]:
+    named: Mapping[str, list[str | None]] = {
+        "label": [params.label],
+        "attribute": [name for name in params.group if fold(name) != fold(params.label)],
+        "split": [roles.split],
+        "id": [roles.id],
+        "unit": [params.unit],
+        "image": [roles.image],
+        "text": [*params.text],
+        "embeddings": [params.embeddings],
+        "feature": [own.name for own in encoding.columns] if encoding else [],
+        "left out as an id": [*reader.ids],
+        "ignored": [*params.ignore],
     }
-    folder = max(found, key=found.__getitem__)
-    if not found[folder]:
-        raise BenchError(
-            f"{column.describe(0)}, but no such image is in {' or '.join(map(str, found))}. Give "
-            "the images' folder with --data-root, or set data.image=none if these are not images."
-        )
-    return ImageInputs(folder, np.array([_as_stored(folder, name) for name in column.cells]))
+    held: dict[str, list[str]] = {}
+    for role, names in named.items():
+        for name in filter(None, names):
+            held.setdefault(fold(name), []).append(role)
+    types = reader.types | {name: f"{n:,} categories" for name, n in labels.n_values.items()}
+    types |= dict.fromkeys(sheet.nested, "lists or bytes")
 
+    def describe(name: str) -> ColumnRole:
+        unused = "left out as constant" if name in reader.types else "not read"
+        if name not in types:
+            sample = Column(name, sheet[name].cells[:1000], sheet.lines)
+            types[name] = "number" if fitting_marks(sample) else "text"
+        return ColumnRole(name, ", ".join(held.get(fold(name), [unused])), types[name])
 
-def _as_stored(folder: Path, name: str) -> str:
-    """The spelling on this disk of a path that was written on Windows or macOS."""
-    if name.isascii() and "\\" not in name:
-        return name
-    slashed = name.replace("\\", "/")
-    forms = (name, unicodedata.normalize("NFC", slashed), unicodedata.normalize("NFD", slashed))
-    spellings = (os.fsdecode(form.encode()) for form in forms)  # UTF-8 under any locale
-    return next((spelling for spelling in spellings if _is_file(folder / spelling)), name)
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:  # a name too long to be a path, or a folder closed to this user
-        return False
-
-
-def _check_apart(column: Column, parts: IntArray, warn: Warn) -> None:
-    first_row: dict[str, int] = {}
-    for row, cell in enumerate(column.cells):
-        first = first_row.setdefault(cell, row)
-        if cell and first != row and parts[first] != parts[row]:
-            warn(
-                f"{column.describe(row)} in {SPLITS[parts[row]]}, as line {column.lines[first]} "
-                f"does in {SPLITS[parts[first]]}. If they are one example, scores are too high: "
-                "keep its rows in one split."
-            )
-            return
+    return tuple(map(describe, [*sheet.names, *sheet.nested]))

@@ -5,13 +5,27 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bench.errors import BenchError, unknown
-from bench.sources.tables.file import MissingColumns, Sheet, fold, listing, read_sheet
+from bench.sources.formats.files import read_file
+from bench.sources.formats.folders import read_folder
+from bench.sources.formats.sheet import (
+    MissingColumns,
+    Reading,
+    Sheet,
+    Warn,
+    fold,
+    header_name,
+    listing,
+)
 from bench.sources.tables.params import AUTO, TableParams
-from bench.sources.tables.splits import names_splits
-from bench.sources.tables.values import Warn
+from bench.sources.tables.splits import WORDS, names_splits
 
 _USUAL = {"split": "split", "image": "filename", "id": "id"}
 _UNNAMED = re.compile(r"unnamed: [0-9.]+")  # also pandas' name for an index it read back
+_ONLY_FOR = {
+    "tables of features": ("decimal", "date_format"),
+    "images": ("image_suffix", "image_range"),
+    "a split column": ("split_values",),
+}
 
 
 @dataclass(frozen=True)
@@ -19,17 +33,33 @@ class Roles:
     split: str | None
     image: str | None
     id: str | None
-    features: list[str]  # empty for images and text
+    features: list[str]  # empty for images, text and embeddings
+    spare: list[str]  # that no setting names, and that are no features
 
 
-def open_table(path: Path, params: TableParams) -> Sheet:
+def open_table(path: Path, params: TableParams, warn: Warn) -> tuple[Sheet, TableParams]:
+    """The table, and the settings as they apply to it."""
+    names = params.columns or (() if params.header is False else None)
+    reading = Reading(warn, [params.label, *params.group], params.encoding, params.sheet, names)
     try:
-        return read_sheet(path, [params.label, *params.group], params.encoding)
+        sheet = read_folder(path, reading, WORDS) if path.is_dir() else read_file(path, reading)
+        if sheet.noun == "Image" and "a" not in sheet and params.group == ("a",):
+            warn("There is no split/class/attribute folder, so the classes are the groups.")
+            return sheet, params.updated(group=(params.label,))
+        if absent := [name for name in reading.required if name not in sheet]:
+            raise MissingColumns(
+                f"There is no column {listing(absent)}: the table has {listing(sheet.names, 20)}."
+            )
     except MissingColumns as error:
+        headerless = (
+            " If that line is no header, give names with data.columns, or set data.header=false "
+            "to number the columns."
+        )
         raise BenchError(
             f"{error} Name the column of classes with data.label, and the attribute columns "
-            "with data.group."
+            f"with data.group.{headerless if 'taken as the header' in str(error) else ''}"
         ) from None
+    return sheet, params
 
 
 def assign_roles(sheet: Sheet, params: TableParams, warn: Warn) -> Roles:
@@ -39,58 +69,97 @@ def assign_roles(sheet: Sheet, params: TableParams, warn: Warn) -> Roles:
     def single(key: str) -> str | None:
         if getattr(params, key) != AUTO:
             return getattr(params, key)
-        return _USUAL[key] if _USUAL[key] in sheet and _USUAL[key] not in claimed else None
+        usual = _USUAL[key]
+        # A unit may name the rows as well, and data.ignore still frees any usual name.
+        free = usual not in claimed or named["unit"] == [usual] == ["id"]
+        return usual if usual in sheet and free else None
 
     split, row_id = single("split"), single("id")
-    image = None if params.text or params.features else single("image")
+    image = None if params.text or params.features or params.embeddings else single("image")
+    if not (params.text or params.features or params.embeddings) and params.image == AUTO:
+        image = _stored_images(sheet, claimed) or image
     unnamed = [name for name in sheet.names if _UNNAMED.fullmatch(fold(name))]
-    if row_id is None and params.id == AUTO and image is None:
+    if row_id is None and params.id == AUTO and image not in sheet.names:
         fallbacks = [name for name in ("filename", *unnamed[:1]) if name in sheet]
         row_id = next((name for name in fallbacks if all(sheet[name].cells)), None)
     # Columns with the usual names stay out even when another column, or none, has their role.
+    # So does the other version of a repeated label, attribute or id.
     taken = {*claimed, *_USUAL.values(), *map(fold, unnamed)}
-    others = [name for name in sheet.names if fold(name) not in taken]
+    repeats = {
+        header_name(name) for name in claimed - set(named["ignore"]) if sheet.is_repeat(name)
+    }
+    others = [
+        name
+        for name in sheet.names
+        if fold(name) not in taken
+        and not (sheet.is_repeat(name) and header_name(name) in taken | repeats)
+    ]
     if split is None and params.split == AUTO:
         _check_no_split_among(sheet, others)
-    if split is not None and params.split_seed:
-        raise BenchError(
-            f"data.split_seed is unused: column '{split}' gives the split. Drop the setting, "
-            "or set data.split=none."
-        )
-    if image is not None or params.text:
-        for key in ("categorical", "decimal"):
-            if getattr(params, key):
-                raise BenchError(f"data.{key} is unused: it is for tables of features. Drop it.")
-        if others and params.image == AUTO and image is not None:
-            warn(
-                f"The inputs are the images in column '{image}', not {listing(others)}. "
-                "Set data.image=none to learn from those columns, or data.image=filename."
-            )
-        return Roles(split, image, row_id, [])
-    for name in unnamed:
-        if name not in (row_id, sheet.names[0]) and fold(name) not in claimed:
-            column = sheet[name]
-            if any(column.cells):
-                warn(f"Column {sheet.names.index(name) + 1} has no name, so it is not read.")
-    features = named["features"] or others
-    if stray := set(named["categorical"]) - set(map(fold, features)):
+    has_features = not (image or params.text or params.embeddings)
+    features = (named["features"] or others) if has_features else []
+    _check_used(params, has_features or bool(params.threshold), bool(image), bool(split))
+    if stray := set(named["categorical"]) - {
+        *map(fold, features),
+        *named["label"],
+        *named["group"],
+    }:
         raise BenchError(
             f"data.categorical names {listing(sorted(stray))}, which is not a feature column. "
             "Drop it there, or list it in data.features."
         )
-    return Roles(split, None, row_id, features)
+    if others and params.image == AUTO and image is not None:
+        warn(
+            f"The inputs are the images in column '{image}', not {listing(others)}. "
+            f"Set data.image=none to learn from those columns, or data.image={image}."
+        )
+    if has_features and not params.features:
+        _warn_of_unread(sheet, others, [n for n in unnamed if n != row_id], claimed, warn)
+    spare = [] if has_features and not params.features else others
+    return Roles(split, image, row_id, features, spare)
+
+
+def _stored_images(sheet: Sheet, claimed: set[str]) -> str | None:
+    if not sheet.nested:
+        return None
+    from bench.sources.formats.arrow import holds_bytes
+
+    found = [n for n, own in sheet.nested.items() if holds_bytes(own) and fold(n) not in claimed]
+    if found[1:]:
+        raise BenchError(f"Columns {listing(found)} may each hold images. Choose with data.image.")
+    return found[0] if found else None
+
+
+def _check_used(params: TableParams, *holds: bool) -> None:
+    for (what, keys), applies in zip(_ONLY_FOR.items(), holds, strict=True):
+        for key in keys:
+            if getattr(params, key) and not applies:
+                raise BenchError(f"data.{key} is unused: it is for {what}. Drop it.")
+
+
+def _warn_of_unread(
+    sheet: Sheet, features: list[str], unnamed: list[str], claimed: set[str], warn: Warn
+) -> None:
+    for name in unnamed:
+        if name != sheet.names[0] and fold(name) not in claimed and any(sheet[name].cells):
+            warn(f"Column {sheet.names.index(name) + 1} has no name, so it is not read.")
+    if nested := [name for name in sheet.nested if fold(name) not in claimed]:
+        warn(f"Not read, as lists or bytes: {listing(nested)}. For vectors, use data.embeddings.")
+    if repeats := [name for name in features if sheet.is_repeat(name)]:
+        warn(f"Columns of one name differ, so each is a feature: {listing(repeats)}.")
 
 
 def _named_columns(sheet: Sheet, params: TableParams) -> dict[str, list[str]]:
     """The folded names that each setting gives, once they are known to exist and agree."""
     given = {key: getattr(params, key) for key in ("group", "text", "features", "ignore")}
     given |= {"label": [params.label], "categorical": params.categorical}
-    for key in _USUAL:
+    for key in (*_USUAL, "unit"):
         given[key] = [] if getattr(params, key) in (AUTO, None) else [getattr(params, key)]
     for key, names in given.items():
         for name in names:
-            if name not in sheet:
-                raise unknown(f"data.{key} column", name, sheet.names)
+            if name not in sheet and not (key in ("image", "ignore") and name in sheet.nested):
+                hint = " It holds lists or bytes: see data.embeddings." * (name in sheet.nested)
+                raise BenchError(f"{unknown(f'data.{key} column', name, sheet.names)}{hint}")
     named = {key: list(dict.fromkeys(map(fold, names))) for key, names in given.items()}
     for inputs in ("features", "text", "image"):
         for other in ("label", "split", "ignore"):

@@ -3,20 +3,20 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, Literal
 
 import numpy as np
 
 from bench.errors import BenchError
-from bench.sources.tables.file import Column, fold, listing
-from bench.support.arrays import BoolArray, FloatArray, IntArray
+from bench.sources.formats.sheet import Column, Warn, fold, listing
+from bench.support.arrays import FloatArray, IntArray
 
 DecimalMark = Literal[".", ","]
-Warn = Callable[[str], None]
+Markers = Sequence[str] | None  # what stands for a missing value; None is the usual ones
 
 _MISSING = {"", "na", "n/a", "nan", "<na>", "null", "?", "#n/a"}
 _LARGEST = 1e150  # its square still fits float64
@@ -32,18 +32,33 @@ _NUMBER: dict[DecimalMark, re.Pattern[str]] = {
     ".": _number_pattern(".", ","),
     ",": _number_pattern(",", "."),
 }
+_THOUSANDS_OR_DECIMALS = re.compile(r"\d[.,]\d{3}")
 _LEADING_ZERO = "\1"
 _SHAPE = str.maketrans("0123456789" + _LEADING_ZERO, "1" * 10 + "0")
 _TO_PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 
 
-def category_key(cell: str) -> str:
+def category_key(cell: str, usual_markers: bool = True) -> str:
     """One spelling for 'Cat', 'cat' and 'cat.', or for '1' and '1.0'; empty if it is missing."""
     key = fold(cell)
     if _PLAIN_NUMBER.fullmatch(key):
         digits = f"{Decimal(key):f}".removeprefix("-" if Decimal(key) == 0 else "")
         return digits.rstrip("0").rstrip(".") if "." in digits else digits
-    return "" if key in _MISSING else key.removesuffix(".") or key
+    return "" if usual_markers and key in _MISSING else key.removesuffix(".") or key
+
+
+def blanked(column: Column, markers: Markers) -> Column:
+    """The column, with the user's markers of a missing value as empty cells."""
+    if not markers:
+        return column
+    keys = {category_key(marker, False) for marker in markers}
+    marked = {cell for cell in set(column.cells) if category_key(cell, False) in keys}
+    return replace(column, cells=["" if cell in marked else cell for cell in column.cells])
+
+
+def is_no_number(cell: str) -> bool:
+    """Whether a cell among numbers or dates is a missing one. Stata and SAS write a dot."""
+    return cell == "." or fold(cell) in _MISSING
 
 
 def natural_order(key: str) -> tuple[Any, ...]:
@@ -61,11 +76,12 @@ class Categories:
     names: list[str]  # the commonest spelling of each
 
 
-def read_categories(column: Column, warn: Warn) -> Categories:
+def read_categories(column: Column, warn: Warn, markers: Markers = None) -> Categories:
+    column = blanked(column, markers)
     key_of: dict[str, str] = {}
     spellings: dict[str, list[str]] = {}
     for cell, _ in Counter(column.cells).most_common():
-        key_of[cell] = category_key(cell)
+        key_of[cell] = category_key(cell, markers is None)
         spellings.setdefault(key_of[cell], []).append(cell)
     if merged := next((cells for cells in spellings.values() if len(cells) > 1), None):
         warn(
@@ -82,7 +98,7 @@ def parse_numbers(cells: Sequence[str], mark: DecimalMark) -> FloatArray:
     """NaN for each cell that is no number under this decimal mark."""
     joined = "".join(cells)
     if "_" not in joined and (mark == "." or "." not in joined):  # Python reads 1_2 as 12
-        plain = cells if mark == "." else [cell.replace(",", ".") for cell in cells]
+        plain = [cell.replace(mark, ".") or "nan" for cell in cells]
         with suppress(ValueError):
             return np.array(plain, np.float64)
     values = {cell: _parse_number(cell, mark) for cell in set(cells)}
@@ -99,7 +115,24 @@ def fitting_marks(column: Column) -> list[DecimalMark]:
 
     A column holds numbers if half of its cells do, or half of its distinct values.
     """
-    return _best_marks(column.cells) or _best_marks(set(column.cells))
+    marks = _best_marks(column.cells) or _best_marks(set(column.cells))
+    return ["."] if marks and column.typed else marks
+
+
+def settle_mark(column: Column, shown: set[DecimalMark], separator: str | None) -> DecimalMark:
+    """For a column that reads both ways, the mark that the others have `shown`."""
+    joined = " ".join(column.cells)
+    if separator in (",", None) and "," not in joined:
+        shown = shown | {"."}
+    if len(shown) == 1:
+        return next(iter(shown))
+    if not _THOUSANDS_OR_DECIMALS.search(joined):
+        return "."
+    row = next(row for row, cell in enumerate(column.cells) if _THOUSANDS_OR_DECIMALS.search(cell))
+    raise BenchError(
+        f"{column.describe(row)}, where the mark may set off decimals or thousands. "
+        "Name the decimal mark: data.decimal=. or data.decimal=,"
+    )
 
 
 def _best_marks(cells: Iterable[str]) -> list[DecimalMark]:
@@ -120,20 +153,20 @@ def _best_marks(cells: Iterable[str]) -> list[DecimalMark]:
     return [mark for mark, count in numbers.items() if count == most]
 
 
-def check_numbers(column: Column, values: FloatArray, mark: DecimalMark) -> FloatArray:
-    bad: BoolArray = ~(np.abs(values) <= _LARGEST)
-    if not bad.any():
+def read_numbers(column: Column, mark: DecimalMark) -> FloatArray:
+    """NaN where a number is missing."""
+    values = parse_numbers(column.cells, mark)
+    doubtful = np.flatnonzero(~(np.abs(values) <= _LARGEST)).tolist()
+    if not (bad := [row for row in doubtful if not is_no_number(column.cells[row])]):
         return values
-    row = int(bad.argmax())
-    cell = column.cells[row]
-    if fold(cell) in _MISSING:
-        problem, remedy = "a missing number", "Fill in or delete such rows"
-    elif not np.isnan(values[row]) or fold(cell).lstrip("+-") in ("inf", "infinity"):
-        problem, remedy = "infinite or too large", "Replace the value"
+    cell = column.cells[bad[0]]
+    if not np.isnan(values[bad[0]]) or fold(cell).lstrip("+-") in ("inf", "infinity"):
+        problem, remedy = "infinite or too large", "replace it"
     else:
         problem = f"not a number with the decimal mark '{mark}'"
-        remedy = "Correct it, list the column in data.categorical"
+        remedy = "correct it, list the column in data.categorical"
     raise BenchError(
-        f"{column.describe(row)}: {problem} ({bad.sum():,} of {len(bad):,} cells are unusable). "
-        f"{remedy}, or leave the column out with data.ignore."
+        f"{column.describe(bad[0])}: {problem} ({len(bad):,} of {len(values):,} cells are "
+        f"unusable). If it marks a missing value, list it in data.missing. Otherwise {remedy}, "
+        "or leave the column out with data.ignore."
     )
