@@ -185,7 +185,7 @@ def test_units_survive_an_export_of_features(bench, tmp_path):
 def test_fit_gsr_crosses_integer_columns_too():
     def weights(arrays):
         train, val = ([arrays[f"{split}_{part}"] for part in "xyg"] for split in SPLITS[:2])
-        return fit_gsr(train[:2], val, val, steps=3).weights
+        return fit_gsr(train[:2], val, val, steps=3).sample_weights
 
     assert np.ptp(weights(ARRAYS))
     np.testing.assert_array_equal(weights(WILDS), weights(ARRAYS))
