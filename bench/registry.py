@@ -1,8 +1,8 @@
 """Finds methods and datasets by name: files in methods/ and datasets/, then entry points."""
 
 import inspect
-import os
 import pkgutil
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from importlib.metadata import entry_points
@@ -37,7 +37,7 @@ def find_dataset(source: str) -> type[Dataset]:
         return cls
     readers = {suffix: cls for cls in datasets().values() for suffix in cls.suffixes}
     path = Path(source).expanduser()
-    if source and os.path.exists(path):  # noqa: PTH110 (Path.exists raises for a long name)
+    if source and _exists(path):
         # A table is known by its content, so its reader takes what no other does.
         return readers.get(path.suffix.lower() if path.is_file() else "", readers[".csv"])
     if path.suffix.lower() in readers or path.name != source:
@@ -49,8 +49,13 @@ def find_dataset(source: str) -> type[Dataset]:
 def names_a_file(source: str, base: Path = Path()) -> bool:
     """Whether `source` is a path, from `base`, and not the name of a dataset."""
     known = any(source.lower().endswith(cls.suffixes) for cls in datasets().values())
-    exists = os.path.exists(base / Path(source).expanduser())  # noqa: PTH110
-    return known or (exists and _named_dataset(source) is None)
+    return known or (_exists(base / Path(source).expanduser()) and not _named_dataset(source))
+
+
+def _exists(path: Path) -> bool:
+    with suppress(OSError):  # a name too long to be a path
+        return path.is_file() or path.is_dir()
+    return False
 
 
 def _named_dataset(source: str) -> type[Dataset] | None:

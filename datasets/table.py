@@ -30,7 +30,7 @@ class Table(Dataset):
     def label(self) -> str:
         """A folder never takes a benchmark's name, or it would stand beside published figures."""
         name = Path(normpath(self.source)).name
-        return f"{name} (folder)" if name in registry.datasets() else name
+        return f"{name} (own)" if name in registry.datasets() and "." not in name else name
 
     def load(self) -> Data:
         return self._read()[0]

@@ -90,7 +90,9 @@ class ImageInputs(Inputs):
         else:
             raise BenchError("data.image_range is unused: no image is deeper than 8 bits. Drop it.")
         shown = replace(self, levels=levels)
-        doubtful = (row for row, own in enumerate(traits) if own)
+        # As stored, 16-bit grey is read over its full range.
+        same = [(), ("deep", "16-bit")] if levels.get("integer") == (0, 2**16) else [()]
+        doubtful = (row for row, own in enumerate(traits) if own not in same)
         altered = any("turned" in own for own in traits) or any(map(shown._differs, doubtful))
         return replace(shown, altered=altered)
 
@@ -99,6 +101,7 @@ class ImageInputs(Inputs):
             with pixels.opened(self.source(row)) as image:
                 found = {
                     "deep": pixels.is_deep(image),
+                    "16-bit": image.mode.startswith("I;16"),
                     "turned": pixels.orientation(image) is not None,
                     "transparent": image.has_transparency_data,
                 }
@@ -116,6 +119,9 @@ class ImageInputs(Inputs):
 
     def _differs(self, row: int) -> bool:
         try:
+            with pixels.opened(self.source(row)) as image:
+                if not pixels.is_deep(image) and pixels.is_opaque(image):
+                    return False
             return self.open(row).tobytes() != open_image(self.source(row)).tobytes()
         except BenchError:
             return False

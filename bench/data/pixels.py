@@ -87,6 +87,10 @@ def orientation(image: Image.Image) -> Image.Transpose | None:
         return None
 
 
+def is_opaque(image: Image.Image) -> bool:
+    return image.convert("RGBA").getchannel("A").getextrema() == (255, 255)
+
+
 def is_deep(image: Image.Image) -> bool:
     return image.mode.startswith(("I", "F")) or _colour_packing(image) is not None
 

@@ -46,6 +46,8 @@ IDS = {
     "patient_id": 1000 + ROWS // 2,
     "SubjectID": ROWS // 40,
     "patient_nbr": np.random.default_rng(0).permutation(80)[ROWS // 5] * 977,
+    "Speaker ID": ROWS % 6,
+    "order_id": [f"A{row // 2}" if row < 9 else row // 2 for row in ROWS],
     "pat": 7 * (ROWS // 4),
     "line": np.minimum(ROWS, 398),
     "speaker": [f"s{row % 8}-{row // 200}" for row in ROWS],
@@ -130,6 +132,8 @@ def test_scores_need_a_threshold(tmp_path):
     commas = {"y": [str(share).replace(".", ",") for share in shares["y"]], "a": 30 + 20 * a}
     assert fingerprint(tmp_path, people() | commas, threshold="0.5,a:50") == expected
     assert load(write(tmp_path, people() | {"y": shares["y"]}), categorical="y").n_classes == 10
+    ages = load(write(tmp_path, people() | {"a": 20 + np.arange(120) % 30}))
+    assert "'a' looks like a score" in ages.notes[0]
     doses = load(write(tmp_path, people() | {"a": [0.5, 1, 2] * 40}))
     assert "'a' looks like a score" in doses.warnings[0]
     for threshold, message in (
@@ -208,6 +212,12 @@ def test_dates_and_amounts_are_numbers(tmp_path, cells, numbers, settings):
     np.testing.assert_array_equal(
         stored_encoding(path, **settings).transform(rows), expected.test.x
     )
+
+
+def test_dates_that_follow_the_class_are_named(tmp_path):
+    days = pd.to_datetime(18_000 + ROWS // 4, unit="D").strftime("%F")
+    assert "period of its own" in load(write(tmp_path, visits() | {"seen": days})).warnings[0]
+    assert not load(write(tmp_path, visits() | {"seen": np.roll(days, 9)})).warnings
 
 
 def test_day_or_month_is_never_guessed(tmp_path):

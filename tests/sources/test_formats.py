@@ -118,6 +118,7 @@ def test_json_objects_are_flattened_and_absent_keys_are_missing(tmp_path, twin):
     np.testing.assert_array_equal(data.test.x, twin.test.x)
     np.testing.assert_array_equal(data.test.groups, twin.test.groups)
     assert any("'about.tags'" in note for note in data.notes)
+    assert "Only some rows have the key 'height'" in data.notes[0]
 
 
 @pytest.mark.parametrize("separator", [",", " "])
@@ -224,6 +225,6 @@ def test_a_config_file_finds_any_file_or_folder_beside_it(bench, tmp_path):
     )
     bench("run", "--config", tmp_path / "grid.toml")
     assert {result["dataset"] for result in bench.results()} == {
-        "waterbirds (folder)",
+        "waterbirds (own)",
         "rows.export",
     }

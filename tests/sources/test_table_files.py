@@ -126,6 +126,7 @@ def test_other_columns_settle_the_decimal_mark(tmp_path):
         ('{"y": 1, "a": 0}\n{"y": 1,\n', "Line 2 is not valid JSON"),
         ('{"y": 1, "a": 0, "y": 2}', "the key 'y' has two values"),
         ('{"y": 1, "a": 0}\n[1, 0]', "Line 2 is no JSON object"),
+        ('// exported\n{"y": 1, "a": 0}', "Line 1 is not valid JSON"),
         ("PAR1 and no more", "truncated or damaged"),
         ('x,y,a\n1,0,0\n"open,1,0\n2,1,1\n', "Line 3 opens a quote"),
         ("x,y,a\n1,0,0\nx,y,a\n", "Line 3 repeats the header"),

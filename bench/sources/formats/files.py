@@ -24,7 +24,7 @@ _ARROW_MARKS = (b"PAR1", b"ARROW1", b"\xff\xff\xff\xff")
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 _PICKLE_MARKS = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-_JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"')
+_JSON_START = re.compile(r'\s*((//|```).*\n\s*)*(\[\s*)?\{\s*"')  # also below what JSON forbids
 _MOST_LAYERS = 2  # as in .tar.gz
 
 
@@ -59,7 +59,7 @@ def read_file(path: Path, reading: Reading, layers: int = 0) -> Sheet:
         is_json = _JSON_START.match(opened.read(4096))
     if is_json:
         _refuse_unused("JSON", columns=reading.names)
-        return read_json_rows(text)
+        return read_json_rows(text, reading.warn)
     return read_delimited(text, reading)
 
 

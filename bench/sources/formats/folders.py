@@ -124,9 +124,10 @@ def _chained(columns: list) -> object:
 
 def _image_rows(files: Sequence[tuple[str, ...]], split_words: Collection[str]) -> Sheet:
     """The folders above each image are its split, if any are named so, its class and attribute."""
-    has_split = any(fold(file[0]) in split_words for file in files)
-    names = ["split"] * has_split + ["y", "a"]
     depth = len(files[0]) - 1
+    # Beside "car" and "bus", "train" is a class.
+    has_split = (any if depth > 1 else all)(fold(file[0]) in split_words for file in files)
+    names = ["split"] * has_split + ["y", "a"]
     odd = next((file for file in files if len(file) != depth + 1), None)
     if odd or not has_split < depth <= len(names):
         shown = " and ".join("/".join(file) for file in (files[0], odd) if file)

@@ -4,6 +4,7 @@ Python's parser keeps each number as it is written; pandas and Arrow round or re
 """
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain
@@ -11,7 +12,7 @@ from typing import Any
 
 from bench.errors import BenchError
 from bench.sources.formats import limits
-from bench.sources.formats.sheet import Sheet, Stored
+from bench.sources.formats.sheet import Sheet, Stored, Warn, listing
 from bench.sources.formats.text import TextFile
 
 
@@ -39,10 +40,11 @@ _DECODER = json.JSONDecoder(
 )
 
 
-def read_json_rows(file: TextFile) -> Sheet:
+def read_json_rows(file: TextFile, warn: Warn) -> Sheet:
     is_list = next(filter(str.strip, file.lines())).lstrip().startswith("[")
     columns: dict[str, list[Any]] = {}
     lines: list[int] = []
+    uses: Counter[str] = Counter()
     noun = "Row" if is_list else "Line"
     for line, row in _rows(file, is_list):
         if not isinstance(row, dict):
@@ -54,6 +56,9 @@ def read_json_rows(file: TextFile) -> Sheet:
                 values += [None] * (len(lines) - len(values))
             values.append(value)
         lines.append(line)
+        uses.update(row.keys())
+    if partial_keys := [name for name, count in uses.items() if count < len(lines)]:
+        warn(f"Only some rows have the key {listing(partial_keys)}. In the others it is missing.")
     stored, nested = [], {}
     for name, values in columns.items():
         values += [None] * (len(lines) - len(values))

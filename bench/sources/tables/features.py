@@ -1,5 +1,6 @@
 """Decides how each feature column is read, and fits its encoding on the training rows."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,13 +13,20 @@ from bench.sources.formats import limits
 from bench.sources.formats.sheet import Column, Sheet, fold, listing
 from bench.sources.tables import measures
 from bench.sources.tables.encoding import ColumnEncoding, TableEncoding, encode, with_indicator
-from bench.sources.tables.identifiers import MANY_VALUES, is_id, may_be_id
+from bench.sources.tables.identifiers import (
+    MANY_VALUES,
+    follows_class,
+    has_id_name,
+    is_id,
+    may_be_id,
+)
 from bench.sources.tables.notes import Notes
 from bench.sources.tables.params import TableParams
 from bench.sources.tables.values import (
     DecimalMark,
     blanked,
     fitting_marks,
+    is_no_number,
     natural_order,
     read_categories,
     read_numbers,
@@ -28,6 +36,7 @@ from bench.support.arrays import Array, BoolArray, FloatArray, IntArray
 
 _MOST_CATEGORIES = 2000
 _WORDS_OF_A_NAME = 5
+_NOT_IN_A_NUMBER = re.compile(r"[^\W\deE]|\d-")
 
 Fitted = tuple[ColumnEncoding, Array]  # with what it reads in every row
 
@@ -113,6 +122,8 @@ class FeatureReader:
         shown: set[DecimalMark] = set()
         for name in (name for name in names if fold(name) not in categorical):
             column = self._column(name)
+            if has_id_name(name) and not self.params.features and _has_letters_or_dashes(column):
+                continue
             own = replace(self._unfitted(column.name), unit=measures.shared_unit(column))
             if form := measures.date_format(column, self.params.date_format):
                 formats[name] = replace(own, date_format=form)
@@ -148,8 +159,8 @@ class FeatureReader:
         seen = with_indicator(values[self.train], fill).T[: 1 + has_gaps]
         if fill is not None:
             self._imputed[column.name] = int((~known).sum())
-        if not any(self._mirrors_label(column, own) for own in seen) and kind == "number":
-            self._check_not_unit(column, values[known], self.y[known])
+        if not any(self._mirrors_label(column, own) for own in seen):
+            self._check_no_leak(column, kind, values[known], self.y[known])
         mean, scale = [float(own.mean()) for own in seen], [float(own.std()) for own in seen]
         scale[0] = scale[0] if varies else 1.0
         return replace(form, mean=mean, scale=scale, fill=fill), values
@@ -194,7 +205,7 @@ class FeatureReader:
         }
         for what, (pattern, remedy) in kinds.items():
             matching = list(filter(pattern.fullmatch, distinct))
-            if 2 * len(matching) > len(distinct) > 1:
+            if 2 * len(matching) > len(distinct) > 1 and not has_id_name(column.name):
                 odd = next((cell for cell in distinct if not pattern.fullmatch(cell)), None)
                 problem = (
                     f"Column '{column.name}' holds {what}, such as {matching[0]!r}, that "
@@ -242,8 +253,13 @@ class FeatureReader:
             f"Name it in data.id, data.unit or data.ignore, or use it with {use}."
         )
 
-    def _check_not_unit(self, column: Column, values: FloatArray, y: IntArray) -> None:
-        if not self.params.features and may_be_id(values, y):
+    def _check_no_leak(self, column: Column, kind: str, values: FloatArray, y: IntArray) -> None:
+        if kind == "date" and follows_class(values, y):
+            self.notes.caution(
+                f"Each class has a period of its own in column '{column.name}'. If that is only "
+                "when it was collected, scores are too high: leave it out with data.ignore."
+            )
+        if kind == "number" and not self.params.features and may_be_id(values, y):
             self.notes.caution(
                 f"Each value of column '{column.name}' occurs in only one class. If it is an id, "
                 "scores are too high: name it in data.unit or data.ignore."
@@ -259,3 +275,10 @@ class FeatureReader:
                 "If it is a copy of the label, leave it out with data.ignore."
             )
         return bool(mirrors)
+
+
+def _has_letters_or_dashes(column: Column) -> bool:
+    """Ids such as 1041, A1042 and 10-43 are words, however many of them read as numbers."""
+    return any(
+        _NOT_IN_A_NUMBER.search(cell) and not is_no_number(cell) for cell in set(column.cells)
+    )

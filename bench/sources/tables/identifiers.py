@@ -18,6 +18,7 @@ _UNIT_NAME = re.compile(
     rf"|^({_UNITS}|row|sample|encounter|account)[\W_]?(id|no|nr|nbr|num|number|key|index|#)\.?$"
     rf"|^({_UNITS})$)|[a-z]I[Dd]$"
 )
+_SURE_NAME = re.compile(rf"(?i)(^|[\W_])({_UNITS})[\W_]?id$")
 _NEARLY_ALL = 0.95
 _BY_CHANCE = 1e-4
 
@@ -28,9 +29,11 @@ def has_id_name(name: str) -> bool:
 
 def is_id(name: str, values: Array, y: IntArray, are_words: bool) -> bool:
     """`values` are numbers, or codes of words, without the missing ones."""
-    if len(values) <= MANY_VALUES or (values % 1).any():
-        return False
     n_rows, n_values = len(values), len(np.unique(values))
+    if _SURE_NAME.search(name):
+        return n_values > 1
+    if n_rows <= MANY_VALUES or (values % 1).any():
+        return False
     if has_id_name(name):
         few_of_a_class = n_values > 2 * len(np.unique(y)) and fixes_class(values, y)
         return n_values > MANY_VALUES or few_of_a_class
@@ -52,6 +55,14 @@ def may_be_id(values: Array, y: IntArray) -> bool:
     if (values % 1).any() or (n_values := len(np.unique(values))) <= MANY_VALUES:
         return False
     return bool(np.ptp(values) < 2 * n_values and fixes_class(values, y))
+
+
+def follows_class(days: Array, y: IntArray) -> bool:
+    """Whether each class has a period of its own, as when classes are collected in turn."""
+    changes = np.count_nonzero(np.diff(y[np.argsort(days, kind="stable")]))
+    if len(y) <= MANY_VALUES or changes != len(np.unique(y)) - 1 or not changes:
+        return False
+    return len(np.unique(days)) == len(np.unique(np.c_[days, y], axis=0))
 
 
 def fixes_class(values: Array, y: IntArray) -> bool:

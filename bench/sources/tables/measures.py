@@ -13,7 +13,8 @@ from bench.support.arrays import FloatArray
 
 ISO = "ISO8601"
 DATE = re.compile(
-    r"(\d{1,4}([-/. ])(\d{1,2}|[^\W\d]{3,9})\2\d{1,4}|[^\W\d]{3,9} \d{1,2}, \d{4})([ T].*)?"
+    r"(\d{1,4}([-/. ])(\d{1,2}|[^\W\d]{3,9})\2\d{2,4}|\d{4}([-/.])\d\d?\4\d"
+    r"|[^\W\d]{3,9} \d{1,2}, \d{4})([ T].*)?"
 )
 AMOUNT = re.compile(r"[-+−]?[$€£¥]\s?-?[\d., ]+|[-+−]?\.?\d[\d., ]*(\s?[%$€£¥]|\s[^\W\d]{1,3})")
 _UNIT = re.compile(r"[%$€£¥]")
@@ -86,8 +87,9 @@ def read_dates(column: Column, form: str) -> FloatArray:
 def _days(cells: Sequence[str], form: str) -> FloatArray:
     import pandas as pd
 
+    fixed = [None if cell in ("now", "today") else cell for cell in cells]  # pandas reads the clock
     try:
-        times = pd.to_datetime(list(cells), format=form, errors="coerce", utc=True)
+        times = pd.to_datetime(fixed, format=form, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise BenchError(
             f"data.date_format is invalid ({error}). Write it like %d/%m/%Y."

@@ -8,7 +8,7 @@ import numpy as np
 
 from bench.errors import BenchError
 from bench.sources.formats.sheet import Column, fold, listing
-from bench.sources.tables.identifiers import MANY_VALUES
+from bench.sources.tables.identifiers import MANY_VALUES, has_id_name
 from bench.sources.tables.measures import shared_unit, without_unit
 from bench.sources.tables.notes import Notes
 from bench.sources.tables.params import TableParams
@@ -28,16 +28,15 @@ def apply_thresholds(
     columns: Sequence[Column], params: TableParams, separator: str | None, notes: Notes
 ) -> list[Column]:
     """The label and attributes, with 1 from a threshold up and 0 below it."""
-    fractional = {own.name: found for own in columns if len(found := _fractions(own, params))}
-    thresholds = _thresholds(
-        params.threshold or (), [own.name for own in columns], list(fractional)
-    )
+    numbers = {own.name: _distinct_numbers(own, params) for own in columns}
+    fractional = [name for name, values in numbers.items() if (values % 1).any()]
+    thresholds = _thresholds(params.threshold or (), list(numbers), fractional)
     done = []
     for column in columns:
         if fold(column.name) in thresholds:
             column = _cut(column, thresholds[fold(column.name)], params, separator)
-        elif column.name in fractional and fold(column.name) not in map(fold, params.categorical):
-            _name_score(column, fractional[column.name], notes)
+        elif fold(column.name) not in map(fold, params.categorical):
+            _name_score(column, numbers[column.name], notes)
         done.append(column)
     return done
 
@@ -47,14 +46,12 @@ def _bare(column: Column, params: TableParams) -> Column:
     return without_unit(column, shared_unit(column))
 
 
-def _fractions(column: Column, params: TableParams) -> FloatArray:
-    """The distinct values of a column of numbers that are not all whole, or none."""
+def _distinct_numbers(column: Column, params: TableParams) -> FloatArray:
     column = _bare(replace(column, cells=list(set(column.cells))), params)
     if not (marks := fitting_marks(column)):
         return np.empty(0)
     values = parse_numbers(column.cells, params.decimal if params.decimal in marks else marks[0])
-    values = np.unique(values[np.isfinite(values)])
-    return values if (values % 1).any() else np.empty(0)
+    return np.unique(values[np.isfinite(values)])
 
 
 def _thresholds(given: Sequence[str], names: list[str], scores: list[str]) -> dict[str, float]:
@@ -92,8 +89,9 @@ def _cut(column: Column, threshold: float, params: TableParams, separator: str |
 
 
 def _name_score(column: Column, values: FloatArray, notes: Notes) -> None:
-    """A few fractions may be doses or star ratings, so they only get a warning."""
-    if len(values) <= 2:
+    """Doses, star ratings and numbered classes look alike, so they only get a warning."""
+    whole = not (values % 1).any()
+    if len(values) <= (MANY_VALUES if whole else 2) or has_id_name(column.name):
         return
     is_share = values[0] >= 0 and values[-1] <= 1
     middle = 0.5 if is_share else np.median(values)
@@ -103,6 +101,6 @@ def _name_score(column: Column, values: FloatArray, notes: Notes) -> None:
         f"data.threshold={column.name}:{middle:g}, or if each value is a category of its own, "
         "list it in data.categorical."
     )
-    if len(values) > (_LEVELS_OF_A_DOSE if is_share else MANY_VALUES):
+    if len(values) > (_LEVELS_OF_A_DOSE if is_share else max(len(column.cells) / 2, MANY_VALUES)):
         raise BenchError(message)
-    notes.caution(message)
+    (notes.warn if whole else notes.caution)(message)
