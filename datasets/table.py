@@ -33,25 +33,25 @@ class Table(Dataset):
         return f"{name} (own)" if name in registry.datasets() and "." not in name else name
 
     def load(self) -> Data:
-        return self._read()[0]
-
-    def encoding(self) -> TableEncoding | None:
-        """How the columns became features; None for other inputs. Reads the file."""
-        return self._read()[1]
-
-    def _table(self) -> tuple[Path, TableParams]:
-        return Path(self.source), self.params
-
-    def _read(self) -> tuple[Data, TableEncoding | None]:
         try:
             path, params = self._table()
-            return load_table(path, self.root, params, Notes(self.label))
+            data, self._encoding = load_table(path, self.root, params, Notes(self.label))
         except BenchError as error:
             raise BenchError(f"{self.source}: {error}") from None
         except MemoryError:
             raise BenchError(
                 f"{self.source} does not fit in memory. Keep fewer rows or columns."
             ) from None
+        return data
+
+    def encoding(self) -> TableEncoding | None:
+        """How the columns became features; None for other inputs."""
+        if not hasattr(self, "_encoding"):
+            self.load()
+        return self._encoding
+
+    def _table(self) -> tuple[Path, TableParams]:
+        return Path(self.source), self.params
 
 
 class EmbeddingParams(TableParams):

@@ -101,7 +101,7 @@ class ImageInputs(Inputs):
             with pixels.opened(self.source(row)) as image:
                 found = {
                     "deep": pixels.is_deep(image),
-                    "16-bit": image.mode.startswith("I;16"),
+                    "16-bit": pixels.is_plain_16_bit(image),
                     "turned": pixels.orientation(image) is not None,
                     "transparent": image.has_transparency_data,
                 }

@@ -1,5 +1,6 @@
 """From an image file to 8-bit RGB: as the benchmarks' papers read it, or as a viewer shows it."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -7,7 +8,8 @@ from io import BytesIO
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL.ExifTags import Base as Tag
 
 from bench.errors import BenchError
 from bench.support.arrays import Array
@@ -40,10 +42,10 @@ def image_suffixes() -> set[str]:
 
 
 @contextmanager
-def opened(source: Source) -> Iterator[Image.Image]:
+def opened(source: Source, any_tiff: bool = True) -> Iterator[Image.Image]:
     name = source if isinstance(source, Path) else "stored in the table"
     try:
-        with Image.open(source if isinstance(source, Path) else BytesIO(source)) as image:
+        with _open_any(source) if any_tiff else Image.open(_file(source)) as image:
             yield image
     except Image.DecompressionBombError as error:
         raise TooManyPixels(f"Cannot read the image {name}: {error} Scale it down.") from None
@@ -51,22 +53,73 @@ def opened(source: Source) -> Iterator[Image.Image]:
         raise BenchError(f"Cannot read the image {name} ({error}). Replace the file.") from None
 
 
+def _file(source: Source) -> Path | BytesIO:
+    return source if isinstance(source, Path) else BytesIO(source)
+
+
+def _open_any(source: Source) -> Image.Image:
+    """Pillow rejects TIFFs of float colours or doubles, and garbles deep colour planes."""
+    try:
+        image = Image.open(_file(source))
+    except UnidentifiedImageError:
+        return _tiff_stand_in(source)
+    in_planes = _tag(image, Tag.PlanarConfiguration) == 2 and len(image.getbands()) > 1
+    if not (in_planes and _tag(image, Tag.BitsPerSample) > 8):
+        return image
+    image.close()
+    return _tiff_stand_in(source)
+
+
+def _tiff_stand_in(source: Source) -> Image.Image:
+    """An image that only carries the values, for `deep_values`."""
+    import tifffile
+
+    try:
+        with tifffile.TiffFile(_file(source)) as file:
+            page = file.pages.first
+            limit = 2 * (Image.MAX_IMAGE_PIXELS or math.inf)
+            if page.imagelength * page.imagewidth > limit:
+                raise Image.DecompressionBombError(f"It has over {limit:,} pixels, the limit.")
+            if page.axes not in ("YX", "YXS", "SYX") or page.samplesperpixel not in (1, 3, 4):
+                raise ValueError(f"it has {page.samplesperpixel} bands, and is not grey or colour")
+            values = np.moveaxis(page.asarray(), 0, 2) if page.axes == "SYX" else page.asarray()
+    except Image.DecompressionBombError:
+        raise
+    except Exception as error:  # a damaged file can raise nearly anything
+        is_other = str(error).startswith("not a TIFF")
+        raise ValueError("it is in no known format" if is_other else error) from None
+    image = Image.new("F", (1, 1))
+    image.info["values"] = values
+    return image
+
+
+def _tag(image: Image.Image, tag: int) -> int:
+    return int(np.ravel(getattr(image, "tag_v2", {}).get(tag, 1))[0])
+
+
 def open_image(source: Source, levels: Levels | None = None) -> Image.Image:
     """As stored, or with `levels`, as shown: upright, on white, and scaled to 8 bits."""
-    with opened(source) as image:
+    with opened(source, any_tiff=levels is not None) as image:
         if levels is None:
             return to_rgb(image)
-        turn = orientation(image)
+        turn, shown = orientation(image), image
         if is_deep(image):
             shown = _scaled(deep_values(source), image.info.get("transparency"), levels)
-        else:
-            shown = image
+            shown = ImageOps.invert(shown) if _is_negative(image) else shown
         if shown.has_transparency_data:
-            shown = Image.alpha_composite(
-                Image.new("RGBA", shown.size, "white"), shown.convert("RGBA")
-            )
+            white = Image.new("RGBA", shown.size, "white")
+            shown = Image.alpha_composite(white, shown.convert("RGBA"))
         shown = shown.convert("RGB")
         return shown if turn is None else shown.transpose(turn)
+
+
+def _is_negative(image: Image.Image) -> bool:
+    """Zero is white, as in some X-rays. Pillow honours that only up to 8 bits."""
+    return _tag(image, Tag.PhotometricInterpretation) == 0
+
+
+def is_plain_16_bit(image: Image.Image) -> bool:
+    return image.mode.startswith("I;16") and not _is_negative(image)
 
 
 def to_rgb(image: Image.Image) -> Image.Image:
@@ -82,7 +135,7 @@ def orientation(image: Image.Image) -> Image.Transpose | None:
     if image.format == "TIFF":  # Pillow turns these as it loads them
         return None
     try:
-        return _TURNS.get(Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1))
+        return _TURNS.get(Image.Image.getexif(image).get(Tag.Orientation, 1))
     except (SyntaxError, ValueError, TypeError, OSError):  # viewers ignore damaged EXIF data too
         return None
 
@@ -104,9 +157,10 @@ def _colour_packing(image: Image.Image) -> str | None:
 
 def deep_values(source: Source) -> Array:
     with opened(source) as image:
+        if "values" in image.info and image.format is None:
+            return image.info["values"]
         packing = _colour_packing(image)
-        tags = getattr(image, "tag_v2", None)
-        unsigned = tags is not None and tags.get(ExifTags.Base.SampleFormat, (1,))[0] == 1
+        unsigned = image.format == "TIFF" and _tag(image, Tag.SampleFormat) == 1
         values = np.asarray(image)
     if packing is None:
         return values.view(np.uint32) if unsigned and values.dtype == np.int32 else values
@@ -170,7 +224,10 @@ def _scaled(values: Array, transparent: object, levels: Levels) -> Image.Image:
     scaled = np.nan_to_num((values.astype(np.float64) - low) * 256 / (high - low))
     scaled = scaled.clip(0, 255).astype(np.uint8)
     if values.shape[2:] == (4,):
-        scaled[..., 3] = values[..., 3] >> 8
+        # Opacity runs to 1, to the end of 16 bits, or to the end of the colours' range.
+        alpha = values[..., 3]
+        opaque = next((end for end in (1, high, 2**16) if alpha.max() <= end), alpha.max())
+        scaled[..., 3] = np.nan_to_num(alpha / opaque * 256).clip(0, 255)
     elif transparent is not None:
         scaled[np.atleast_3d(values == transparent).all(axis=2)] = 255
     return Image.fromarray(scaled)

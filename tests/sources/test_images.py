@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image, ImageOps
 
 from bench import load_model
@@ -74,6 +75,37 @@ def test_deep_images_give_their_8_bit_twins_pixels(tmp_path, values, suffix, was
     # Only runs on misread images are made again.
     assert np.array_equal(shown(stored), shown(images)) == was_right
     assert (images.digest() == stored.digest()) == was_right
+
+
+COLOURS = np.moveaxis(GREYS[[0, 1, 0]], 0, 2)
+DEEP = COLOURS.astype(np.uint16) * 16
+
+
+@pytest.mark.parametrize(
+    ("values", "options"),
+    [
+        (DEEP, {"compression": "zlib"}),
+        (DEEP, {"byteorder": ">"}),
+        (np.moveaxis(DEEP, 2, 0), {"planarconfig": "separate"}),
+        (np.dstack([DEEP, 0 * WIDE[0] + 4095]), {}),
+        (np.dstack([DEEP, 0 * WIDE[0] + 65535]), {}),
+        (COLOURS / np.float32(255), {}),
+        (GREYS[0] / 255, {"photometric": "minisblack"}),
+        (GREYS[0].astype(np.uint32) << 24, {"photometric": "minisblack"}),
+        (65535 - WIDE[0] * 257, {"photometric": "miniswhite"}),
+    ],
+)
+def test_tiffs_from_scientific_software(tmp_path, values, options):
+    tifffile.imwrite(tmp_path / "0.tif", values, **{"photometric": "rgb"} | options)
+    expected = COLOURS if values.ndim == 3 else np.dstack([GREYS[0]] * 3)
+    np.testing.assert_array_equal(shown(ImageInputs(tmp_path, ["0.tif"]).as_shown())[0], expected)
+
+
+def test_an_image_of_many_bands_is_refused(tmp_path):
+    bands = np.zeros((6, 9, 13), np.float32)
+    tifffile.imwrite(tmp_path / "0.tif", bands, photometric="minisblack", planarconfig="contig")
+    with pytest.raises(BenchError, match="13 bands"):
+        shown(ImageInputs(tmp_path, ["0.tif"]).as_shown())
 
 
 def test_other_ranges_span_black_to_white_or_are_named(tmp_path):

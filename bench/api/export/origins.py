@@ -27,7 +27,10 @@ def load_data(run: Run) -> tuple[Dataset, Data]:
     dataset = registry.find_dataset(run.source)(run.source, Path(run.data_root), config.data)
     data = dataset.load()
     if data.fingerprint != config.fingerprint:
-        raise BenchError(f"{config.dataset} has changed since this run. Restore it, or run again.")
+        raise BenchError(
+            f"{config.dataset} has changed since this run, or an earlier release misread it. "
+            "Restore it, or run again."
+        )
     return dataset, data
 
 

@@ -1,5 +1,6 @@
 """A table's classes, groups and splits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,12 +84,11 @@ def read_labels(sheet: Sheet, params: TableParams, split: str | None, notes: Not
     return Labels(classes.codes, groups, parts, units, *names_and_keys, n_values)
 
 
-def read_units(column: Column) -> IntArray:
+def read_units(column: Column, key: Callable[[str], str] = category_key) -> IntArray:
     """Numbered in order of appearance. A row without a value is a unit by itself."""
-    key_of = {cell: category_key(cell) for cell in set(column.cells)}
     numbers: dict[str | int, int] = {}
-    keys = (key_of[cell] or row for row, cell in enumerate(column.cells))
-    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
+    keys = (key(cell) or row for row, cell in enumerate(column.cells))
+    return np.array([numbers.setdefault(own, len(numbers)) for own in keys], np.int64)
 
 
 def _complete_split(

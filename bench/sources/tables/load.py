@@ -20,7 +20,7 @@ from bench.sources.tables.notes import Notes
 from bench.sources.tables.params import TableParams
 from bench.sources.tables.roles import Roles, assign_roles, open_table
 from bench.sources.tables.splits import SPLITS, TEST, TRAIN, VAL
-from bench.sources.tables.values import blanked, fitting_marks
+from bench.sources.tables.values import blanked, category_key, fitting_marks
 from bench.support.arrays import IntArray
 
 
@@ -51,7 +51,10 @@ def load_table(
     naming = [name for name in (roles.id, roles.image) if name is not None and name in sheet]
     possible_units = [*reader.ids, *filter(has_id_name, roles.spare)] if not params.unit else []
     for name in dict.fromkeys(map(fold, filter(None, [params.unit, *naming, *possible_units]))):
-        _check_apart(blanked(sheet[name], params.missing), labels.parts, roles.split, notes)
+        column = blanked(sheet[name], params.missing)
+        # Ids and paths are compared exactly: 'aB' and 'Ab' are two.
+        units = read_units(column, category_key if name == fold(params.unit or "") else str)
+        _check_apart(column, units, labels.parts, roles.split, notes)
     ids = np.array(sheet[naming[0]].cells) if naming else kept
 
     def split(code: int) -> Split:
@@ -77,8 +80,9 @@ def load_table(
     return data, encoding
 
 
-def _check_apart(column: Column, parts: IntArray, split: str | None, notes: Notes) -> None:
-    units = read_units(column)
+def _check_apart(
+    column: Column, units: IntArray, parts: IntArray, split: str | None, notes: Notes
+) -> None:
     first = np.unique(units, return_index=True)[1][units]
     if not (divided := parts[first] != parts).any():
         return
