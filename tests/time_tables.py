@@ -86,7 +86,7 @@ def cost(case, n_rows):
     name, _, _, settings = CASES[case]
     with tempfile.TemporaryDirectory() as folder:
         in_new_process(write, case, n_rows, path := Path(folder) / name)
-        return np.min([in_new_process(measure, path, settings) for _ in range(2)], axis=0)
+        return np.min([in_new_process(measure, path, settings) for _ in range(5)], axis=0)
 
 
 if __name__ == "__main__":
