@@ -101,7 +101,11 @@ def fit_gsr(
     checks.check_same_width(x)
     checks.check_two_classes("heldout y", y["heldout"])
     n_classes = checks.count_classes(y)
-    found = read_groups(*({f"{name} groups": own[name] for name in groups} for own in (groups, y)))
+    keys = {f"{name} groups": name for name in groups}
+    found = read_groups(
+        {key: groups[name] for key, name in keys.items()},
+        {key: y[name] for key, name in keys.items()},
+    )
     members, group_names = dict(zip(groups, found.members.values(), strict=True)), found.names
 
     if device is None:
