@@ -11,19 +11,42 @@ from typing import TYPE_CHECKING, Any
 from bench.support.version import VERSION
 
 if TYPE_CHECKING:
+    from bench.api.classifier import RobustClassifier
+    from bench.api.embedding import embed
     from bench.api.gsr import GSRFit, fit_gsr
     from bench.api.model import Model, load_model
+    from bench.api.reports import compare, plot, table
+    from bench.api.runs import load_results, run
+    from bench.api.scores import group_scores, worst_group_score
     from bench.errors import BenchError
 
 __version__ = VERSION
-__all__ = ["BenchError", "GSRFit", "Model", "fit_gsr", "load_model"]
+__all__ = [
+    "BenchError",
+    "GSRFit",
+    "Model",
+    "RobustClassifier",
+    "compare",
+    "embed",
+    "fit_gsr",
+    "group_scores",
+    "load_model",
+    "load_results",
+    "plot",
+    "run",
+    "table",
+    "worst_group_score",
+]
 
 _HOMES = {
-    "BenchError": "errors",
-    "GSRFit": "api.gsr",
-    "fit_gsr": "api.gsr",
-    "Model": "api.model",
-    "load_model": "api.model",
+    "api.classifier": ("RobustClassifier",),
+    "api.embedding": ("embed",),
+    "api.gsr": ("GSRFit", "fit_gsr"),
+    "api.model": ("Model", "load_model"),
+    "api.reports": ("compare", "plot", "table"),
+    "api.runs": ("load_results", "run"),
+    "api.scores": ("group_scores", "worst_group_score"),
+    "errors": ("BenchError",),
 }
 
 # In a checkout, methods/, datasets/ and slurm/ lie beside this package; a wheel has them inside.
@@ -33,6 +56,11 @@ if not (_package / "methods").is_dir():
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'bench' has no attribute {name!r}")
-    return getattr(import_module(f"bench.{_HOMES[name]}"), name)
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"bench.{module}"), name)
+    raise AttributeError(f"module 'bench' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -8,6 +8,10 @@ class BenchError(Exception):
     """Bad input. The message names the cause and the remedy."""
 
 
+class InvalidData(BenchError, ValueError):
+    """Bad arrays. Also a ValueError, which is what scikit-learn's tools expect."""
+
+
 def unknown(what: str, name: str, known: Iterable[str]) -> BenchError:
     """The error for a name that does not exist, with the nearest one that does."""
     choices = {choice.lower(): choice for choice in sorted(known)}

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from bench.api.arguments import without_torch
 from bench.data import checks
 from bench.data.cautions import absent_classes, sparse_groups
 from bench.data.label_arrays import read_groups
@@ -143,10 +144,7 @@ def _unpack(split: str, given: tuple[Values, ...], names: tuple[str, ...]) -> di
 
 def _as_array(name: str, values: Values) -> Array:
     try:
-        if not isinstance(values, Tensor):
-            return np.asarray(values)
-        # numpy has no bfloat16.
-        return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
+        return np.asarray(without_torch(values))
     except (TypeError, ValueError) as error:
         raise BenchError(f"{name} must be a dense, rectangular array or tensor: {error}") from None
 

@@ -1,6 +1,5 @@
 """A trained model as a folder that needs neither the run nor its data."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bench.api.media import as_paths, as_texts
 from bench.data.checks import check_features
 from bench.data.images import ImageInputs
 from bench.data.text import TextInputs
@@ -97,10 +97,9 @@ def _placeholder(reads: dict[str, Any]) -> Inputs:
 def _as_inputs(reads: dict[str, Any], rows: Any) -> Inputs:
     if reads["form"] == "images":
         # Without levels, the model was trained on images as they are stored.
-        paths = np.array([str(path) for path in rows])
-        return ImageInputs(Path(), paths, reads["view"], reads.get("levels"))
+        return ImageInputs(Path(), as_paths(rows), reads["view"], reads.get("levels"))
     if reads["form"] == "text":
-        return _as_text(list(rows), reads["texts_a_row"])
+        return as_texts(rows, reads["texts_a_row"])
     if reads["encoding"] is not None:
         if not hasattr(rows, "columns"):
             raise BenchError("This model was trained on a table. Give it a pandas DataFrame.")
@@ -109,11 +108,3 @@ def _as_inputs(reads: dict[str, Any], rows: Any) -> Inputs:
     if x.shape[1:] != shape:
         raise BenchError(f"Each row must have shape {shape}, but the rows have shape {x.shape}.")
     return ArrayInputs(check_features("rows", x.reshape(len(x), -1)).reshape(x.shape))
-
-
-def _as_text(rows: Sequence[Any], texts_a_row: int) -> TextInputs:
-    table = np.array(rows, dtype=object).reshape(len(rows), -1)
-    if table.shape[1] != texts_a_row or not all(isinstance(text, str) for text in table.flat):
-        form = "one string" if texts_a_row == 1 else "a pair of strings"
-        raise BenchError(f"This model reads {form} a row.")
-    return TextInputs(*table.T)

@@ -1,15 +1,10 @@
-from dataclasses import replace
 from typing import Annotated
 
 import typer
 
+from bench.api import reports
 from bench.cli.options import DEFAULT_OUT, Out
-from bench.cli.report_options import Datasets, Form, Methods, Studies, Where, scope
-from bench.errors import BenchError
-from bench.report.layout import arrange
-from bench.report.scope import check_named
-from bench.report.tables.formats import render
-from bench.store.results import Store
+from bench.cli.report_options import Datasets, Form, Methods, Studies, Where
 
 
 def compare(
@@ -29,22 +24,14 @@ def compare(
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Print A's worst-group test accuracy minus B's, with a paired confidence interval."""
-    from bench.report.statistics import comparison
-
-    if not 0.5 <= level <= 0.9999:
-        raise BenchError(f"Invalid --level {level:g}. Give a share from 0.5 to 0.9999, as in 0.95.")
-    wanted, named = scope(methods, datasets, where, studies), list(filter(None, [first, second]))
-    if second or methods:
-        wanted = replace(wanted, methods=[*named, *wanted.methods])
-    entries = wanted.entries(Store(out))
-    check_named("method", named, entries)
-    layout = arrange(entries)
-    pairs = comparison.find_pairs(layout, first, second)
-    if not pairs:
-        raise BenchError(
-            "There is nothing to compare: a pair needs finished runs with a seed in common, on "
-            "the same data and under the same protocol. See: python -m bench table"
-        )
-    found = comparison.compare_pairs(pairs, level)
-    table = comparison.comparison_table(layout, found, level)
-    print(render(form, [table], comparison.comparison_records(found, level)))
+    shown = reports.compare(
+        first,
+        second,
+        out,
+        level=level,
+        methods=methods,
+        datasets=datasets,
+        where=where,
+        studies=studies,
+    )
+    print(shown.render(form))

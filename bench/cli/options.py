@@ -5,12 +5,18 @@ from typing import Annotated
 
 import typer
 
+from bench.api import arguments
 from bench.errors import BenchError
 
-DEFAULT_OUT = Path("results/runs")
+DEFAULT_OUT = arguments.DEFAULT_OUT
 DEFAULT_DATA_ROOT = Path("data")
 
-Out = Annotated[Path, typer.Option(metavar="DIR", help="Folder of runs and caches.")]
+Out = Annotated[
+    Path,
+    typer.Option(
+        metavar="DIR", help="Folder of runs and caches.", callback=lambda out: out.expanduser()
+    ),
+]
 DataRoot = Annotated[Path, typer.Option(metavar="DIR", help="Folder that holds the datasets.")]
 Device = Annotated[str, typer.Option(metavar="auto|cpu|cuda|cuda:N", help="Where to compute.")]
 Jobs = Annotated[

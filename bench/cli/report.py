@@ -3,8 +3,9 @@ from typing import Annotated
 
 import typer
 
+from bench.api.reports import scope
 from bench.cli.options import DEFAULT_OUT, Out
-from bench.cli.report_options import Datasets, Methods, Published, Where, scope
+from bench.cli.report_options import Datasets, Methods, Published, Where
 from bench.errors import BenchError
 from bench.store.results import Store
 from bench.support.files import atomic

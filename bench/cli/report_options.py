@@ -5,9 +5,7 @@ from typing import Annotated
 
 import typer
 
-from bench.cli.options import split_names
 from bench.errors import BenchError
-from bench.report.scope import Scope
 from bench.report.tables.formats import Format
 
 Methods = Annotated[str | None, typer.Option(metavar="NAMES", help="Only these, with commas.")]
@@ -25,17 +23,6 @@ Form = Annotated[Format, typer.Option("--format", help="csv and json hold unroun
 FigureFolder = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Where figures go.", show_default="OUT/_figures")
 ]
-
-
-def scope(
-    methods: str | None, datasets: str | None, where: list[str] | None, studies: bool
-) -> Scope:
-    return Scope(
-        () if methods is None else split_names(methods, "--methods"),
-        () if datasets is None else split_names(datasets, "--datasets"),
-        where or (),
-        studies,
-    )
 
 
 def figure_folder(to: Path | None, out: Path) -> Path:

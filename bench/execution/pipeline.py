@@ -29,7 +29,7 @@ def carry_out(runs: Sequence[Run], workspace: Workspace, device: torch.device) -
     if backbone := setup.backbone:
         splits, stage1 = backbone.features(device)  # trained and extracted once, then cached
     task = build_task(setup, splits, stage1, device)
-    with repeatable(device, single_thread=_is_small(task)):
+    with repeatable(device, single_thread=is_small(task)):
         for run, fit, seconds in _fit(runs, setup, task):
             attempt = Attempt(run, setup, task, fit, seconds, warnings)
             store_run(attempt, *score_fit(attempt, splits["test"].inputs))
@@ -47,7 +47,7 @@ def _fit(runs: Sequence[Run], setup: Setup, task: Any) -> list[tuple[Run, Fit, f
     return [(run, fits[batch.index(run.config.params)], seconds) for run in runs]
 
 
-def _is_small(task: Task) -> bool:
+def is_small(task: Task) -> bool:
     if isinstance(task, NetworkTask):
         return task.recipe.model in SMALL_MODELS
     return task.train.x.size <= _SMALL_FEATURES

@@ -4,9 +4,6 @@ import base64
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from importlib.resources import files
-
-from jinja2 import Environment, StrictUndefined
 
 from bench.report.entries import Entry
 from bench.report.figures import gallery
@@ -17,6 +14,7 @@ from bench.report.statistics import comparison
 from bench.report.study_results import StudyResults, study_results
 from bench.report.tables.results_table import results_table
 from bench.report.tables.table import Table
+from bench.report.templates import template
 from bench.report.wording import assignments, count, counted_seeds
 from bench.store.results import Store
 from bench.store.study_log import Series
@@ -55,9 +53,7 @@ def report_page(
     ]
     labelled = dict(_labelled(layout, studies))
     folders = {result.folder for entry in labelled.values() for result in entry.results.values()}
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    template = (files("bench.report") / "page.html").read_text(encoding="utf-8")
-    return environment.from_string(template).render(
+    return template("page.html").render(
         sections=[section for section in sections if section.tables or section.drawings],
         provenance={label: _provenance(entry) for label, entry in labelled.items()},
         runs=count(len(folders), "finished run"),

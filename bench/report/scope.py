@@ -32,6 +32,10 @@ class Scope:
             raise self._nothing(store)
         return uncovered(entries)
 
+    def shown(self, store: Store) -> list[Entry]:
+        """As `entries`, but without a word, and perhaps empty."""
+        return uncovered(self._narrow(self._visible(store, quiet=True)))
+
     def with_published(self, store: Store) -> tuple[list[Entry], list[Figure]]:
         """Names may be the paper's alone, and the store may be empty."""
         names = {name for figure in published.load() for name in (figure.method, figure.dataset)}

@@ -5,8 +5,10 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 _requested = False  # not an Event: a signal handler must not wait for a lock
+_second_ctrl_c: Any = signal.SIG_DFL  # works even while Python is inside a long library call
 
 
 class Interrupted(BaseException):
@@ -40,8 +42,7 @@ def on_signals(*numbers: int) -> Iterator[list[int]]:
         received.append(number)
         request()
         if number == signal.SIGINT:
-            # The system's own action works even while Python is inside a long library call.
-            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            signal.signal(signal.SIGINT, _second_ctrl_c)
             show_cursor = b"\x1b[?25h" if os.isatty(2) else b""
             with suppress(OSError):
                 os.write(2, show_cursor + b"\nSaving. Press Ctrl-C again to stop at once.\n")
@@ -54,6 +55,19 @@ def on_signals(*numbers: int) -> Iterator[list[int]]:
         for number, handler in previous.items():
             signal.signal(number, handler)
         _requested = False
+
+
+@contextmanager
+def as_keyboard_interrupt() -> Iterator[None]:
+    """For a process that is the caller's, such as a notebook's kernel: a stop never ends it."""
+    global _second_ctrl_c
+    before, _second_ctrl_c = _second_ctrl_c, signal.default_int_handler
+    try:
+        yield
+    except Interrupted:
+        raise KeyboardInterrupt("Stopped. Repeat the call to go on from here.") from None
+    finally:
+        _second_ctrl_c = before
 
 
 @contextmanager

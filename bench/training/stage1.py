@@ -26,7 +26,7 @@ from bench.training.network import MODEL_FILE, Network
 from bench.training.steering import Steering
 from bench.training.tensor_files import read_tensors
 
-_EARLY_PERCENTS = (10, 20, 50)
+EARLY_PERCENTS = (10, 20, 50)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class Backbone:
         return self.key() | {"recipe": self.recipe.updated(features="float32").identity()}
 
     def _lacks_early(self, stored: Mapping[str, Array]) -> bool:
-        return self.early and any(str(percent) not in stored for percent in _EARLY_PERCENTS)
+        return self.early and any(str(percent) not in stored for percent in EARLY_PERCENTS)
 
     @property
     def _heldout(self) -> BoolArray:
@@ -143,7 +143,7 @@ class Backbone:
     def _early(self, folder: Path, device: torch.device) -> None:
         """The early checkpoints' logits on validation."""
         data, network, logits = self.allocation.data, self.network(device), {}
-        for percent in _EARLY_PERCENTS:
+        for percent in EARLY_PERCENTS:
             if (path := self.network_path().with_name(_snapshot_name(percent))).exists():
                 network.load_state_dict(read_tensors(path)[0])
                 parts = [network.logits(split.inputs) for split in (data.val, data.target) if split]
@@ -162,7 +162,7 @@ class Snapshots(Steering):
         self.folder = folder
 
     def after_update(self, network: Network, fraction_done: float) -> None:
-        for percent in _EARLY_PERCENTS:
+        for percent in EARLY_PERCENTS:
             if fraction_done >= percent / 100 and str(percent) not in self.state:
                 network.save(self.folder / _snapshot_name(percent))
                 self.state[str(percent)] = torch.empty(0)

@@ -61,6 +61,9 @@ class Drawing:
             figure.savefig(buffer := io.BytesIO(), format="png", dpi=_DPI)
         return buffer.getvalue()
 
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        return self.png(), {"width": round(WIDTH * _DPI / 2)}
+
     def save(self, folder: Path) -> list[Path]:
         paths = {form: folder / f"{self.name}.{form}" for form in ("pdf", "png")}
         with self._figure() as figure:
@@ -72,7 +75,7 @@ class Drawing:
 
     @contextmanager
     def _figure(self) -> Iterator[Figure]:
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings(record=True) as caught:
+        with _styled(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             figure = Figure((WIDTH, HEIGHT), layout="constrained")
             self.draw(figure)
@@ -82,6 +85,19 @@ class Drawing:
             yield figure
         if any("Glyph" in str(warning.message) for warning in caught):
             progress.warn("The figures' font lacks some characters, which show as boxes.")
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    """A box plot reads every setting, which would choose the caller's backend for good."""
+    settings = matplotlib.rcParams  # its _get and _set are documented as stable
+    backend = settings._get("backend")
+    settings._set("backend", "agg")
+    try:
+        with matplotlib.rc_context(_STYLE):
+            yield
+    finally:
+        settings._set("backend", backend)
 
 
 def style(index: int) -> dict[str, Any]:

@@ -24,6 +24,16 @@ def library_of(model: str, kind: Kind) -> Library:
     return "timm" if "architecture" in config else "vision"
 
 
+def kind_read_by(model: str) -> Kind:
+    if library_of(model, "image") == "torchvision" and _image_model_name(model):
+        return "image"
+    return (
+        "text"
+        if "vocab_size" in hub.read_config(hub.required_file(model, "config.json"))
+        else "image"
+    )
+
+
 def pretrained_featurizer(recipe: Recipe, kind: Kind) -> Any:
     """A module with `width` and `split_state`. Each library takes seconds to import."""
     match library_of(recipe.model, kind):
@@ -73,16 +83,21 @@ def _own_settings(recipe: Recipe, kind: Kind, keep_size: bool, _content: str) ->
         return own | _pooling(recipe.updated(**own), kind, library)
 
 
-def _full_name(model: str) -> str:
-    if library_of(model, "image") != "torchvision":
-        return model
+def _image_model_name(bare: str) -> str | None:
+    """torchvision's name as it is, or the repository behind one of timm's."""
     from bench.training.models.torchvision_models import model_names
 
-    if model in model_names():
-        return model
+    if bare in model_names():
+        return bare
     from bench.training.models.timm_models import hub_name
 
-    if name := hub_name(model):
+    return hub_name(bare)
+
+
+def _full_name(model: str) -> str:
+    from bench.training.models.torchvision_models import model_names
+
+    if name := _image_model_name(model) if library_of(model, "image") == "torchvision" else model:
         return name
     raise BenchError(
         f"{unknown('image model', model, ['tiny-cnn', *model_names()])} Or give a timm or "

@@ -1,0 +1,78 @@
+"""Python's forms of what the commands take as text."""
+
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bench.errors import BenchError
+from bench.store.results import Store
+from bench.support import interrupt, progress
+
+PathName = str | os.PathLike[str]
+Names = PathName | Iterable[PathName]
+DEFAULT_OUT = Path("results/runs")
+
+
+@contextmanager
+def command() -> Iterator[None]:
+    """A call that stands for one command."""
+    progress.forget_warnings()
+    with interrupt.as_keyboard_interrupt():
+        yield
+
+
+def as_store(out: PathName) -> Store:
+    return Store(Path(out).expanduser())
+
+
+def as_names(given: Names, argument: str) -> list[str]:
+    """A list of names or paths, or one text with commas between them."""
+    if isinstance(given, str):
+        given = [name.strip() for name in given.split(",") if name.strip()]
+    names = list(given) if isinstance(given, Iterable) else [given]
+    if not names:
+        raise BenchError(f"{argument} is empty. Give one or more names.")
+    if not all(isinstance(name, str | os.PathLike) for name in names):
+        raise BenchError(
+            f"{argument} takes names or paths. For arrays in memory, use bench.RobustClassifier."
+        )
+    return [os.fspath(name) for name in names]
+
+
+def as_setting(value: Any) -> Any:
+    """What a config file would hold for it."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def as_settings(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """From {"gsr.steps": 50} or {"gsr": {"steps": 50}}."""
+    if not isinstance(given, Mapping):
+        raise BenchError('Give settings as a dictionary, as in {"gsr.steps": 50}.')
+    settings: dict[str, dict[str, Any]] = {}
+    for name, value in given.items():
+        section, dot, key = str(name).partition(".")
+        if not isinstance(values := {key: value} if dot else value, Mapping):
+            raise BenchError(
+                f"Invalid setting '{name}'. Write METHOD.key, stage1.key or data.key, as in "
+                '{"gsr.steps": 50}.'
+            )
+        settings.setdefault(section, {}).update({k: as_setting(v) for k, v in values.items()})
+    return settings
+
+
+def without_torch(values: Any) -> Any:
+    """A tensor as a numpy array, from any device. Anything else as it is."""
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(values, torch.Tensor):
+        return values
+    # numpy has no bfloat16.
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)

@@ -1,0 +1,54 @@
+"""A frozen backbone's features of images or texts in memory."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Literal
+
+from bench.api.arguments import PathName, as_setting, command
+from bench.api.media import as_paths, as_texts
+from bench.data.images import ImageInputs
+from bench.errors import BenchError
+from bench.inputs import Inputs
+from bench.recipe import SMALL_MODELS, Recipe
+from bench.support.arrays import FloatArray
+from bench.training.devices import repeatable, resolve_device
+from bench.training.frozen import frozen_network
+from bench.training.models.catalogue import kind_read_by, settle
+
+
+def embed(
+    rows: Iterable[Any],
+    model: PathName,
+    *,
+    features: Literal["float32", "bf16"] = "float32",
+    pooling: Literal["mean", "cls", "pooler"] | None = None,
+    image_size: int | None = None,
+    max_length: int | None = None,
+    weights: PathName | None = None,
+    device: str = "auto",
+) -> FloatArray:
+    """Rows × d float32 features, in the order given: those of `stage1.frozen=true`.
+
+    `rows` are paths of image files for an image model, and texts or pairs of texts for a text
+    model. The other arguments are the `stage1.*` settings of the same names.
+    """
+    given = {"model": model, "features": features, "pooling": pooling, "weights": weights}
+    given |= {"image_size": image_size, "max_length": max_length}  # type: ignore[dict-item]
+    settings = {key: as_setting(value) for key, value in given.items() if value is not None}
+    recipe, where = Recipe.parse(settings, "stage1"), resolve_device(str(device))
+    recipe = recipe.updated(**{key: str(path) for key, path in recipe.local_files().items()})
+    if recipe.model in SMALL_MODELS:
+        raise BenchError(f"{recipe.model} is not pretrained. Try timm/resnet50.a1_in1k.")
+    with command():
+        inputs: Inputs
+        if kind_read_by(recipe.model) == "text":
+            inputs = as_texts(rows)
+        else:
+            inputs = ImageInputs(Path(), as_paths(rows)).as_shown()
+            inputs.digest()  # names the missing files before any is read
+        recipe = settle(recipe, inputs.kind, keep_size=image_size is not None)
+        applies = {*inputs.recipe_keys(), *["pooling"] * bool(recipe.pooling_used)}
+        for key in {"image_size", "max_length", "pooling"} & settings.keys() - applies:
+            raise BenchError(f"{key} does not apply to {recipe.model}. Drop it.")
+        with repeatable(where):
+            return frozen_network(recipe, inputs).to(where).features(inputs)

@@ -1,0 +1,52 @@
+"""Texts and image paths in memory, as inputs."""
+
+from collections.abc import Iterable
+from os import PathLike, fspath
+from typing import Any
+
+import numpy as np
+
+from bench.data.text import TextInputs
+from bench.errors import InvalidData
+from bench.support.arrays import Array
+
+
+def as_texts(rows: Iterable[Any], texts_a_row: int | None = None) -> TextInputs:
+    table = _as_table(rows)
+    fits = table.shape[1] in ((1, 2) if texts_a_row is None else (texts_a_row,))
+    wrong = [row for row, own in enumerate(table) if not all(isinstance(t, str) for t in own)]
+    if wrong or not fits:
+        forms = {1: "one string", 2: "a pair of strings", None: "one string or a pair of strings"}
+        row = wrong[0] if wrong else 0
+        raise InvalidData(
+            f"This model reads {forms[texts_a_row]} a row, and row {row} (from 0) is "
+            f"{table[row].tolist()!r:.80}."
+        )
+    texts = TextInputs(*table.T)
+    texts.digest()  # finds what a tokenizer would reject
+    return texts
+
+
+def as_paths(rows: Iterable[Any]) -> Array:
+    table = _as_table(rows)
+    for row, own in enumerate(table):
+        if len(own) != 1 or not isinstance(own[0], str | PathLike):
+            raise InvalidData(
+                f"This model reads paths of image files, and row {row} (from 0) is not one."
+            )
+    return np.array([fspath(path) for path in table[:, 0]])
+
+
+def _as_table(rows: Iterable[Any]) -> Array:
+    if isinstance(rows, str | PathLike) or not isinstance(rows, Iterable):
+        raise InvalidData("Give the model a list of one or more rows.")
+    # A DataFrame would yield its columns' names.
+    listed = rows.to_numpy().tolist() if hasattr(rows, "to_numpy") else list(rows)
+    if not listed:
+        raise InvalidData("Give the model a list of one or more rows.")
+    cells = [list(row) if isinstance(row, list | tuple | np.ndarray) else [row] for row in listed]
+    table = np.full((len(cells), max(map(len, cells))), None)
+    for row, own in enumerate(cells):
+        for column, cell in enumerate(own):
+            table[row, column] = cell
+    return table

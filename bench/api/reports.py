@@ -1,0 +1,171 @@
+"""Tables, comparisons and figures of a store's runs. They display themselves in a notebook."""
+
+import base64
+import html
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bench.api.arguments import DEFAULT_OUT, Names, PathName, as_names, as_store
+from bench.errors import BenchError, unknown
+from bench.report.layout import arrange
+from bench.report.scope import Scope, check_named
+from bench.report.tables.formats import Format, render
+from bench.report.tables.records import result_records
+from bench.report.tables.results_table import results_table
+from bench.report.tables.table import Table
+from bench.report.wording import spell
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bench.report.figures.drawing import Drawing
+
+Where = Mapping[str, Any] | Iterable[str]
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """A table with its notes."""
+
+    _table: Callable[[], Table]
+    _records: Callable[[], Sequence[Mapping[str, Any]]]
+
+    def render(self, form: Format = "text") -> str:
+        """As the command prints it: text, md, latex, csv or json."""
+        if form in ("csv", "json"):
+            return render(form, [], self._records())
+        if form not in ("text", "md", "latex"):
+            raise unknown("format", form, ("text", "md", "latex", "csv", "json"))
+        return render(form, [self._table()], [])
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The unrounded numbers, as fractions."""
+        import pandas as pd
+
+        return pd.DataFrame(self._records())
+
+    def __repr__(self) -> str:
+        return self.render()
+
+    def _repr_html_(self) -> str:
+        from bench.report.templates import template
+
+        macros: Any = template("tables/table.html").module
+        # The classes keep MathJax away from a $ in a name.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{macros.show(self._table())}</div>'
+
+
+class Figures(dict[str, "Drawing"]):
+    """By name. Each displays itself too."""
+
+    def save(self, folder: PathName) -> list[Path]:
+        """Writes each as PDF and PNG, and returns the paths."""
+        return [path for each in self.values() for path in each.save(Path(folder).expanduser())]
+
+    def __repr__(self) -> str:
+        return f"Figures({', '.join(self)})"
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f'<figure style="display: inline-block; width: 26em; vertical-align: top">'
+            f'<img alt="{html.escape(each.title)}" '
+            f'src="data:image/png;base64,{base64.b64encode(each.png()).decode()}">'
+            f"<figcaption>{html.escape(each.caption)}</figcaption></figure>"
+            for each in self.values()
+        )
+
+
+def table(
+    out: PathName = DEFAULT_OUT,
+    *,
+    mean: bool = False,
+    groups: bool = False,
+    published: bool = False,
+    methods: Names | None = None,
+    datasets: Names | None = None,
+    where: Where | None = None,
+    studies: bool = False,
+) -> Report:
+    """Worst-group test accuracy by method and dataset, as `python -m bench table` gives it."""
+    store, wanted = as_store(out), scope(methods, datasets, where, studies)
+    entries, figures = wanted.with_published(store) if published else (wanted.entries(store), [])
+    layout = arrange(entries)
+    return Report(
+        lambda: results_table(layout, mean=mean, groups=groups, figures=figures),
+        lambda: result_records(layout, groups, figures),
+    )
+
+
+def compare(
+    first: str | None = None,
+    second: str | None = None,
+    out: PathName = DEFAULT_OUT,
+    *,
+    level: float = 0.95,
+    methods: Names | None = None,
+    datasets: Names | None = None,
+    where: Where | None = None,
+    studies: bool = False,
+) -> Report:
+    """One method's worst-group accuracy minus another's, as `python -m bench compare` gives it."""
+    from bench.report.statistics import comparison
+
+    if not 0.5 <= level <= 0.9999:
+        raise BenchError(f"Invalid --level {level:g}. Give a share from 0.5 to 0.9999, as in 0.95.")
+    wanted, named = scope(methods, datasets, where, studies), list(filter(None, [first, second]))
+    if second or methods:
+        wanted = replace(wanted, methods=[*named, *wanted.methods])
+    entries = wanted.entries(as_store(out))
+    check_named("method", named, entries)
+    layout = arrange(entries)
+    pairs = comparison.find_pairs(layout, first, second)
+    if not pairs:
+        raise BenchError(
+            "There is nothing to compare: a pair needs finished runs with a seed in common, on "
+            "the same data and under the same protocol. See: python -m bench table"
+        )
+    found = comparison.compare_pairs(pairs, level)
+    return Report(
+        lambda: comparison.comparison_table(layout, found, level),
+        lambda: comparison.comparison_records(found, level),
+    )
+
+
+def plot(
+    kinds: str | Iterable[str] | None = None,
+    out: PathName = DEFAULT_OUT,
+    *,
+    methods: Names | None = None,
+    datasets: Names | None = None,
+    where: Where | None = None,
+    studies: bool = False,
+) -> Figures:
+    """The figures of `python -m bench plot`; by default every kind that the runs allow."""
+    store, asked = as_store(out), as_names(kinds, "kinds") if kinds else []
+    layout = arrange(scope(methods, datasets, where, studies).entries(store))
+    from bench.report.figures.gallery import KINDS, score_drawings, weight_drawings
+
+    for kind in asked:
+        if kind not in KINDS:
+            raise unknown("figure", kind, KINDS)
+    wanted = asked or KINDS
+    drawings = [*score_drawings(store, layout, wanted), *weight_drawings(layout, wanted)]
+    for kind in asked or ["worst-mean"]:
+        if not any(drawing.name.startswith(f"{kind}-") for drawing in drawings):
+            raise BenchError(f"No run here can be drawn as {kind}. It needs {KINDS[kind]}.")
+    return Figures({drawing.name: drawing for drawing in drawings})
+
+
+def scope(
+    methods: Names | None, datasets: Names | None, where: Where | None, studies: bool
+) -> Scope:
+    if isinstance(where, Mapping):
+        where = [f"{key}={spell(value)}" for key, value in where.items()]
+    return Scope(
+        () if methods is None else as_names(methods, "--methods"),
+        () if datasets is None else as_names(datasets, "--datasets"),
+        [where] if isinstance(where, str) else list(where or ()),
+        studies,
+    )

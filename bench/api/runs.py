@@ -1,0 +1,137 @@
+"""`python -m bench run`, and a store's runs, as DataFrames."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from pathlib import Path
+from typing import Any, get_args
+
+import pandas as pd
+
+from bench.api.arguments import (
+    DEFAULT_OUT,
+    Names,
+    PathName,
+    as_names,
+    as_setting,
+    as_settings,
+    as_store,
+    command,
+)
+from bench.errors import BenchError, unknown
+from bench.execution.execute import execute
+from bench.plan.grid import parse_seeds
+from bench.plan.grid_file import Layer, resolve_grids
+from bench.report.entries import requested, widest
+from bench.report.scope import Scope
+from bench.store.config import Config, Protocol
+from bench.store.results import Result
+from bench.support import progress
+
+_COLUMNS = (
+    *("dataset", "method", "seed", "worst_group", "mean", "plain_mean", "val_worst_group"),
+    *("val_mean", "selected", "best_step", "seconds", "groups", "flags", "warnings", "protocol"),
+    *("config", "params", "stage1", "data", "folder"),
+)
+
+
+def run(
+    methods: Names | None = None,
+    datasets: Names | None = None,
+    seeds: int | str | Iterable[int] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    out: PathName = DEFAULT_OUT,
+    *,
+    config: PathName | None = None,
+    protocol: Protocol | None = None,
+    search: int | None = None,
+    data_root: PathName | None = None,
+    device: str = "auto",
+    jobs: int = 1,
+    cluster: PathName | None = None,
+    no_wait: bool = False,
+    dry_run: bool = False,
+) -> pd.DataFrame:
+    """Run a seed × method × dataset grid, and return its finished runs as `load_results` does.
+
+    The arguments and their defaults are those of `python -m bench run`, with `settings` for
+    `--set`, as in `{"gsr.steps": 50}`. Finished runs are skipped and stopped ones resume. If a
+    run fails, the others finish and are stored, and then `BenchError` is raised.
+    """
+    if protocol not in (None, *get_args(Protocol)):
+        raise unknown("protocol", str(protocol), get_args(Protocol))
+    flags = Layer(
+        None if methods is None else as_names(methods, "methods"),
+        None if datasets is None else as_names(datasets, "datasets"),
+        None if seeds is None else _seeds(seeds),
+        protocol,
+        None if search is None else _count(search, "search"),
+        None if data_root is None else Path(data_root),
+        as_settings({} if settings is None else settings),
+    )
+    with command():
+        outcome = execute(
+            resolve_grids(flags, None if config is None else Path(config)),
+            out=Path(out),
+            device=str(device),
+            jobs=_count(jobs, "jobs"),
+            cluster=as_setting(cluster),
+            no_wait=no_wait,
+            dry_run=dry_run,
+        )
+        outcome.check()
+        store, entries = outcome.store, requested(outcome.store, widest(outcome.requests))
+        runs = dict.fromkeys(each for plan in outcome.plans for each in plan.runs)
+        results = filter(None, (store.result(each.config, each.seed) for each in runs))
+        return _frame(list(results), {entry.config for entry in entries})
+
+
+def load_results(out: PathName = DEFAULT_OUT) -> pd.DataFrame:
+    """Every finished run under `out`, one row a run. Accuracies are fractions, on test.
+
+    `selected` marks the rows that `table` shows: of a search, the trial that validation chose.
+    Average only rows with the same `config`.
+    """
+    with command():
+        store = as_store(out)
+        shown = Scope().shown(store)
+        if not (results := list(store.results())):
+            raise BenchError(f"No run has finished in {store.root}. Check the path.")
+        return _frame(results, {entry.config for entry in shown})
+
+
+def _seeds(seeds: int | str | Iterable[int]) -> list[int]:
+    if isinstance(seeds, str) or not isinstance(seeds, Iterable):
+        return parse_seeds(str(seeds))
+    return parse_seeds(",".join(map(str, seeds)))
+
+
+def _count(value: int, argument: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+        raise BenchError(f"Invalid {argument}={value!r}. Give a whole number from 1.")
+    return int(value)
+
+
+def _frame(results: Sequence[Result], selected: set[Config]) -> pd.DataFrame:
+    frame = pd.DataFrame([_row(result, selected) for result in results], columns=_COLUMNS)
+    if not frame["selected"].all():
+        progress.note(
+            "Some rows are trials that lost a search, or belong to a study. "
+            "runs[runs.selected] leaves them out."
+        )
+    frame = frame.astype({"best_step": "Int64"})
+    return frame.sort_values(["dataset", "method", "config", "seed"], ignore_index=True)
+
+
+def _row(result: Result, selected: set[Config]) -> dict[str, Any]:
+    config, content = result.config, result.content
+    test, val = content["test"], content["val"]
+    # What is not named here has the same name in result.json or in its test scores.
+    return (content | test) | {
+        "val_worst_group": val["worst_group"],
+        "val_mean": val["mean"],
+        "selected": config in selected,
+        "seconds": content["seconds"]["fit"],
+        "groups": dict(zip(content["group_names"], test["groups"], strict=True)),
+        "config": config.id,
+        "folder": str(result.folder.absolute()),
+    }
