@@ -65,7 +65,8 @@ def perform(
         backbone = workspace.set_up(neediest(runs)).shared
         if backbone and job.kind == "backbone":
             backbone.prepare(resolve_device(device))
-        elif backbone and not backbone.is_cached():
+        # Not all that it needs: a backbone job queued for other methods makes no early logits.
+        elif backbone and not backbone.has_features():
             raise BenchError(
                 "The features of its backbone are missing or damaged. Repeat the command to "
                 "make them."

@@ -33,7 +33,8 @@ def _network_task(setup: Setup, recipe: Recipe, device: torch.device) -> Network
     def first_stage(asked: Recipe) -> Network:
         return Backbone(allocation, asked.updated(heldout=0), store.cache).network(device)
 
-    rows = [config.fingerprint, config.data, config.protocol, recipe.heldout, run.seed]
+    # The fingerprint of what the method reads, which with a frozen backbone is its features.
+    rows = [data.fingerprint, config.data, config.protocol, recipe.heldout, run.seed]
     return NetworkTask(
         **allocation.task_fields(allocation.labelled(allocation.trainable), data.val, data.target),
         device=device,

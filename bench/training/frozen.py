@@ -35,6 +35,8 @@ class FrozenBackbone:
     def is_cached(self) -> bool:
         return self.cache.has("frozen", self.key())
 
+    has_features = is_cached
+
     def prepare(self, device: torch.device) -> None:
         self.features(device)
 

@@ -48,8 +48,11 @@ class Backbone:
             "seed": allocation.seed if self.recipe.checkpoint is None else None,
         }
 
+    def has_features(self) -> bool:
+        return self.cache.has("features", self.key())
+
     def is_cached(self) -> bool:
-        if not self.cache.has("features", self.key()):
+        if not self.has_features():
             return False
         stored = read_arrays(self.cache.folder("features", self.key()) / "stage1.npz")
         return not self._lacks_early(stored) or self.cache.has("early", self.key())

@@ -67,3 +67,13 @@ def test_dry_run_tells_what_is_cached_and_writes_nothing(bench, pace):
     assert "8 to run, 1 finished" in plan
     assert "2 to train, 1 cached" in plan
     assert "2 backbone, 3 whole-network, 3 last-layer" in plan
+
+
+def test_self_can_follow_a_backbone_job_that_was_made_for_others(pace, workspace):
+    def jobs(method):
+        grid = Grid([method], ["paced"], [1], {"stage1": {"epochs": 1}}, data_root=pace.root)
+        return build_graph(expand_all([grid], workspace)[0].runs, workspace)
+
+    assert perform(jobs("dfr")[0], workspace, "cpu") is None
+    early, fit = jobs("self")
+    assert early.kind == "backbone" and perform(fit, workspace, "cpu") is None

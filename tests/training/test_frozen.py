@@ -138,3 +138,9 @@ def test_settings_that_cannot_apply_are_refused(bench, flags, tmp_path):
     assert "Drop one" in bench.refuses(*run, "stage1.frozen=true", checkpoint)
     features = ("--datasets", feature_file(tmp_path / "f.npz"), "--set", "stage1.frozen=true")
     assert "needs a pretrained model" in bench.refuses("run", "--methods", "erm", *features)
+
+
+def test_backbones_share_no_first_phase(bench, flags):
+    for pooling in ("mean", "cls"):
+        bench("run", "--methods", "jtt", *flags, "stage1.frozen=true", f"stage1.pooling={pooling}")
+    assert len(list(bench.out.glob("_cache/phase-*"))) == 2

@@ -96,7 +96,8 @@ def _on_lanes(
         return forward(inputs.batch(rows, recipe, augment=False))
 
     started: deque[Future[Tensor]] = deque()
-    with threads(cores // lanes), ThreadPoolExecutor(lanes) as pool:
+    pool = ThreadPoolExecutor(lanes, initializer=torch.set_num_threads, initargs=(cores // lanes,))
+    with threads(cores // lanes), pool:
         for rows in batches:
             if inputs.slow_to_load:
                 started.append(pool.submit(from_rows, rows))

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from bench.store.results import Store
+from tests.helpers.media import sentence_table
 from tests.helpers.waiting import wait_until
 from tests.tiny_models import tiny_bert
 
@@ -266,3 +267,12 @@ def test_runs_of_a_backbone_cancelled_in_the_queue_stay_cancelled(bench, pace, s
     # Slurm may drop the dependent job or run it.
     wait_until(lambda: dependent not in queue())
     assert sorted(states()) == ["cancelled", "pending"]
+
+
+def test_every_job_on_a_frozen_backbone_waits_for_one_extraction(bench, tmp_path):
+    table, model = sentence_table(tmp_path), tiny_bert(tmp_path / "bert")
+    settings = ("--set", "data.text=text", f"stage1.model={model}", "stage1.frozen=true")
+    run = ("run", "--methods", "dfr", "--seeds", "1-3", "--datasets", table, *settings)
+    outcome = bench(*run, "--cluster", "test")
+    assert "3 run(s) as 4 Slurm job(s)" in outcome.stderr
+    assert outcome.stdout == bench(*run, "--out", tmp_path / "local").stdout
