@@ -79,9 +79,10 @@ class Pool:
             **more,
         )
 
-    def in_heldout_order(self, values: Tensor) -> Array:
-        """From a value for each row of the pool, those of the held-out rows as they were given."""
-        return values[len(self._validation) :].cpu().numpy()[self._heldout_order.argsort()]
+    def of_heldout_rows(self, values: Tensor) -> Array:
+        """From values of the pool's first rows, 0 for the rest: the held-out rows', as given."""
+        padded = np.pad(values.double().cpu().numpy(), (0, len(self.y) - len(values)))
+        return padded[len(self._validation) :][self._heldout_order.argsort()]
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self._device)

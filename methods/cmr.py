@@ -4,10 +4,11 @@ Heads are fitted on the validation and held-out rows together, and the groups' w
 their out-of-fold accuracies are level.
 """
 
+from dataclasses import dataclass
+
 import torch
 from pydantic import Field
 from torch import Tensor
-from torch.special import ndtr, ndtri
 
 from bench.engine.crossfit import FoldHeads
 from bench.method import Budget, Fit, LastLayerMethod
@@ -28,10 +29,10 @@ from ._cross_fitting import (
     pooled,
     row_weights,
 )
+from ._levelling import GroupAccuracy, Leveller
 from ._soft_groups import soft_groups
 
 TRIAL_ROUNDS, FINAL_ROUNDS = 3, 6
-STEP, PULL = 0.6, 0.1
 
 
 class CMRParams(Params):
@@ -46,56 +47,61 @@ class CMR(LastLayerMethod):
     Params = CMRParams
     spaces = SPACES
     needs_heldout = False
+    version = 2
 
     def fit(self, task: FeatureTask) -> Fit:
         penalties = PENALTIES if self.params.penalty is None else (self.params.penalty,)
         with pooled(task, task.train) as pool:
-            return _cmr(pool, penalties)
+            known = outside_folds(pool.members, pool.folds[: pool.n_known])
+            solutions = [_minimax(pool, known, penalties)]
+            if pool.n_known < len(pool.y):
+                # 1. Give the held-out rows soft groups.
+                members = torch.cat([known, soft_groups(pool)], 1)
+                solutions.append(_minimax(pool, members, penalties))
+            # 6. Keep the held-out rows only if they help.
+            return max(solutions, key=lambda solution: solution.score).fit
 
 
-def _cmr(pool: Pool, penalties: tuple[float, ...]) -> Fit:
-    known = outside_folds(pool.members, pool.folds[: pool.n_known])
-    members = torch.cat([known, soft_groups(pool)], 1)
-    heads = FoldHeads(pool.x, pool.y, pool.n_classes, pool.folds, FOLDS)
-    q = torch.ones_like(members[0, 0]).softmax(0)
+@dataclass(frozen=True)
+class _Solution:
+    score: float
+    fit: Fit
+
+
+def _minimax(pool: Pool, members: Tensor, penalties: tuple[float, ...]) -> _Solution:
+    """`members` is folds × rows × groups, for the first so many rows of the pool."""
+    rows = slice(members.shape[1])
+    heads = FoldHeads(pool.x[rows], pool.y[rows], pool.n_classes, pool.folds[rows], FOLDS)
+    y, q = pool.y[: pool.n_known], torch.ones_like(members[0, 0]).softmax(0)
 
     def rounds(penalty: float, count: int = TRIAL_ROUNDS) -> tuple[float, Tensor]:
         nonlocal q
+        leveller = Leveller(pool.scored.sum(0))
         for _ in range(count):
             interrupt.check()
+            # 2. Fit a head for each fold, without that fold's rows.
             heads.fit(row_weights(members, q), penalty, ROUGH)
-            accuracy, spread = smoothed_accuracy(heads.out_of_fold(), pool)
-            q = moved(q, accuracy, spread)
-        return float(accuracy.min() + accuracy.mean()), q
+            # 3. Estimate each group's accuracy from the heads that did not see its rows.
+            accuracy = GroupAccuracy(heads.out_of_fold(), y, pool.scored)
+            # 4. Move weight to the groups that do badly.
+            q = leveller.moved(q, accuracy)
+        return accuracy.score, q
 
+    # 5. Choose the penalty, and finish there.
     penalty, q = best_penalty(heads, rounds, penalties)
     rounds(penalty, FINAL_ROUNDS)
     weights = row_weights(members, q)
     heads.fit(weights, penalty, EXACT)
+
+    # 7. Average the heads. The factor makes their softmax a probability, and changes no class.
     logits = heads.out_of_fold()
-    factor, _ = calibrate(logits, pool.y[: pool.n_known], row_weights(pool.members, q))
-    heldout = pool.in_heldout_order(weights.mean(0).double())
-    return pool.as_fit(
+    factor, _ = calibrate(logits, y, row_weights(pool.members, q))
+    heldout = pool.of_heldout_rows(weights.mean(0))
+    fit = pool.as_fit(
         factor * heads.heads.mean(0),
         logits,
         heads.converged,
-        weights=heldout / heldout.sum(),
+        weights=heldout / (heldout.sum() or 1),
         details={"penalty": penalty, "heldout_share": float(heldout.sum())},
     )
-
-
-def smoothed_accuracy(logits: Tensor, pool: Pool) -> tuple[Tensor, Tensor]:
-    y, members = pool.y[: pool.n_known, None], pool.scored
-    margins = logits.gather(1, y) - logits.scatter(1, y, -torch.inf).amax(1, keepdim=True)
-    sizes = members.sum(0)
-    squares = ((margins - margins.T @ members / sizes).square() * members).sum(0)
-    spread = ((squares + margins.var(correction=0)) / sizes).sqrt().clamp(min=1e-12)
-    return (ndtr(margins / (0.9 * spread * sizes**-0.2)) * members).sum(0) / sizes, spread
-
-
-def moved(q: Tensor, accuracy: Tensor, spread: Tensor) -> Tensor:
-    u, scored = ndtri(accuracy.clamp(0.005, 0.995)), q[: len(accuracy)]
-    u = torch.nn.functional.pad(u - u @ scored / scored.sum(), (0, len(q) - len(u)))
-    return (q.log() - STEP * spread.mean().clamp(max=1) * (u + PULL * (len(q) * q).log())).softmax(
-        0
-    )
+    return _Solution(GroupAccuracy(logits, y, pool.scored).score, fit)

@@ -112,7 +112,7 @@ def test_no_out_of_fold_margin_comes_from_a_head_that_fitted_the_row(name, monke
 
     monkeypatch.setattr(FoldHeads, "out_of_fold", checking)
     method(name).fit(task)
-    assert set(checked) == ({20, 80} if name == "cmr" else {40})  # CMR's group models too
+    assert set(checked) == ({20, 40, 80} if name == "cmr" else {40})  # CMR's group models too
 
 
 @both
