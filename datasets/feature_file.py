@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -106,11 +107,22 @@ def _assemble(arrays: Readers, params: FeatureParams, notes: Notes) -> Data:
         splits["train"], splits["val"] = _with_val(splits["train"], notes)
     return Data(
         **splits,  # type: ignore[arg-type]
-        class_names=class_names,
-        group_names=groups.names,
+        class_names=_named(arrays, "class_names", class_names),
+        group_names=_named(arrays, "group_names", groups.names),
         warnings=tuple(notes.cautions),
         notes=tuple(notes.said),
     )
+
+
+def _named(arrays: Readers, key: str, numbered: tuple[str, ...]) -> tuple[str, ...]:
+    """The file's names, if it has one for each of 0, 1, 2 and so on."""
+    in_order = [name.removeprefix("group ") for name in numbered] == list(
+        map(str, range(len(numbered)))
+    )
+    with suppress(HoldsObjects):
+        if in_order and key in arrays and (names := arrays[key]()).shape == (len(numbered),):
+            return tuple(names.astype(str).tolist())
+    return numbered
 
 
 def _split_names(arrays: Readers, kind: str) -> list[str]:
@@ -159,7 +171,9 @@ def _words_as_codes(arrays: dict[str, Array], notes: Notes) -> tuple[dict[str, A
         cells += [word.strip() for word in words.ravel().tolist()]
         places += [f"{row} of {key} (from 0)" for row in range(own.size)]
     column = Column(f"S_{key[-1]}", cells, places, "Entry")
-    found = read_categories(column, notes.warn, markers=())
+    found = read_categories(column, notes.warn, markers=("nan", "<NA>"))  # as str() writes them
+    if "None" in found.names:
+        notes.caution(f"'None' in {column.name} counts as a value, not as a missing one.")
     if (found.codes < 0).any():
         raise BenchError(f"{column.describe(int(found.codes.argmin()))}. Give it a value.")
     parts = np.split(found.codes, np.cumsum([own.size for own in arrays.values()])[:-1])

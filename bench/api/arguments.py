@@ -22,11 +22,28 @@ DEFAULT_OUT = Path("results/runs")
 def command() -> Iterator[None]:
     """A call that stands for one command."""
     progress.forget_warnings()
-    with interrupt.as_keyboard_interrupt():
+    with interrupt.as_keyboard_interrupt(), torch_defaults():
         yield
 
 
+@contextmanager
+def torch_defaults() -> Iterator[None]:
+    """Suspends a caller's no_grad and default dtype, under which nothing would train."""
+    if (torch := sys.modules.get("torch")) is None:
+        yield
+        return
+    dtype = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
+
+
 def as_store(out: PathName) -> Store:
+    if not isinstance(out, str | os.PathLike):
+        raise BenchError(f"Give the folder of the runs, `out`, and not a {type(out).__name__}.")
     return Store(Path(out).expanduser())
 
 
@@ -49,7 +66,7 @@ def as_setting(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, list | tuple):
-        return ",".join(map(str, value))
+        return list(map(as_setting, value))
     return value.item() if isinstance(value, np.generic) else value
 
 

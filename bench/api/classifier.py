@@ -13,7 +13,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from bench.api.arguments import as_setting, without_torch
+from bench.api.arguments import as_setting, torch_defaults, without_torch
 from bench.api.labels import as_labels, cross, encode
 from bench.api.scores import worst_group_score
 from bench.data.checks import check_features, check_two_classes
@@ -81,7 +81,7 @@ class RobustClassifier(ClassifierMixin, BaseEstimator):
 
         for fitted in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, fitted)
-        with _as_invalid_data():
+        with _as_invalid_data(), torch_defaults():
             x, labels = self._features(X, reset=True), self._labels(y)
             classes, distinct = encode(as_labels("y", labels, len(x)))
             check_two_classes("y", classes)

@@ -1,5 +1,6 @@
 """A frozen backbone's features of images or texts in memory."""
 
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
@@ -23,6 +24,7 @@ def embed(
     features: Literal["float32", "bf16"] = "float32",
     pooling: Literal["mean", "cls", "pooler"] | None = None,
     image_size: int | None = None,
+    image_range: tuple[float, float] | None = None,
     max_length: int | None = None,
     weights: PathName | None = None,
     device: str = "auto",
@@ -30,7 +32,8 @@ def embed(
     """Rows × d float32 features, in the order given: those of `stage1.frozen=true`.
 
     `rows` are paths of image files for an image model, and texts or pairs of texts for a text
-    model. The other arguments are the `stage1.*` settings of the same names.
+    model. The other arguments are the `stage1.*` settings of the same names, and
+    `data.image_range`.
     """
     given = {"model": model, "features": features, "pooling": pooling, "weights": weights}
     given |= {"image_size": image_size, "max_length": max_length}  # type: ignore[dict-item]
@@ -44,11 +47,25 @@ def embed(
         if kind_read_by(recipe.model) == "text":
             inputs = as_texts(rows)
         else:
-            inputs = ImageInputs(Path(), as_paths(rows)).as_shown()
-            inputs.digest()  # names the missing files before any is read
+            inputs = _images(rows, image_range)
         recipe = settle(recipe, inputs.kind, keep_size=image_size is not None)
         applies = {*inputs.recipe_keys(), *["pooling"] * bool(recipe.pooling_used)}
-        for key in {"image_size", "max_length", "pooling"} & settings.keys() - applies:
+        unused = {"image_size", "max_length", "pooling"} & settings.keys() - applies
+        for key in [*unused, *["image_range"] * bool(image_range and inputs.kind == "text")]:
             raise BenchError(f"{key} does not apply to {recipe.model}. Drop it.")
         with repeatable(where):
             return frozen_network(recipe, inputs).to(where).features(inputs)
+
+
+def _images(rows: Iterable[Any], image_range: tuple[float, float] | None) -> ImageInputs:
+    if image_range is not None and not (len(image_range) == 2 and image_range[0] < image_range[1]):
+        raise BenchError("Give image_range as the values of black and of white, as in (0, 4095).")
+    images = ImageInputs(Path(), as_paths(rows)).as_shown(image_range)
+    images.digest()  # names all the missing files at once
+    for low, high in () if image_range else (images.levels or {}).values():
+        warnings.warn(
+            f"Images deeper than 8 bits are scaled from {low:g} to {high:g}, which was found from "
+            "these rows. Give image_range, or another call may scale its rows differently.",
+            stacklevel=3,
+        )
+    return images

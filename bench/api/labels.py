@@ -1,5 +1,6 @@
 """Classes and attributes of any type, and the groups that crossing them gives."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from bench.api.arguments import without_torch
 from bench.data.groups import check_group_count
 from bench.errors import InvalidData
 from bench.support.arrays import Array, IntArray
+
+_FEW_GROUPS = 40
 
 
 def as_labels(name: str, values: Any, n_rows: int | None = None) -> Array:
@@ -50,6 +53,11 @@ def cross(y: Array, groups: Any) -> tuple[IntArray, list[tuple[Any, ...]]]:
     columns = [y, *(column.to_numpy() for _, column in attributes.items())]
     codes, values = zip(*(encode(column[known]) for column in columns), strict=True)
     cells, within = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    if len(cells) > max(_FEW_GROUPS, known.sum() / 2) and len(cells) > len(values[0]):
+        raise InvalidData(
+            f"groups makes {len(cells):,} groups of {known.sum():,} rows, each too small to score. "
+            "An attribute must be a category: cut a measurement into bins."
+        )
     check_group_count(len(cells))
     ids = np.full(len(y), -1)
     ids[known] = within.reshape(-1)
@@ -61,11 +69,6 @@ def _attributes(groups: Any, n_rows: int) -> pd.DataFrame:
     if groups is None:
         return pd.DataFrame(index=range(n_rows))
     groups = without_torch(groups)
-    if isinstance(groups, np.ndarray) and groups.dtype.kind == "U" and (groups == "nan").any():
-        raise InvalidData(
-            "groups holds the text 'nan', which is what numpy makes of NaN among texts. Mark "
-            "rows without a group with None, as in np.where(known, place, None)."
-        )
     try:
         attributes = pd.DataFrame(list(groups) if isinstance(groups, tuple) else groups)
     except (ValueError, TypeError):
@@ -74,6 +77,21 @@ def _attributes(groups: Any, n_rows: int) -> pd.DataFrame:
             "group with None in each of its attributes."
         ) from None
     _check_length("groups", len(attributes), n_rows)
+    texts = {
+        value
+        for _, column in attributes.items()
+        for value in column.unique()
+        if isinstance(value, str)
+    }
+    for text in texts & {"nan", "<NA>"}:
+        raise InvalidData(
+            f"groups holds the text '{text}', which is what a missing value becomes among texts. "
+            "Mark rows without a group with None, as in np.where(known, place, None)."
+        )
+    if "None" in texts:
+        warnings.warn(
+            "The text 'None' in groups counts as a value, not as a missing one.", stacklevel=4
+        )
     return attributes
 
 

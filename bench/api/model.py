@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bench.api.arguments import torch_defaults
 from bench.api.media import as_paths, as_texts
 from bench.data.checks import check_features
 from bench.data.images import ImageInputs
@@ -47,7 +48,7 @@ class Model:
             raise BenchError("Give the model a list of one or more rows.")
         inputs = _as_inputs(self._reads, rows)
         for network in self._networks:
-            with repeatable(network.device):
+            with repeatable(network.device), torch_defaults():
                 inputs = ArrayInputs(network.features(inputs))
         assert isinstance(inputs, ArrayInputs)
         return self._head.logits(inputs.array)
@@ -67,7 +68,8 @@ def load_model(folder: str | PathLike[str], device: str = "cpu") -> Model:
     sample, networks, where = _placeholder(reads), [], resolve_device(device)
 
     def load(recipe: Recipe, file: str, n_outputs: int) -> Network:
-        network = build_network(recipe, sample, n_outputs, seed=0)
+        with torch_defaults():
+            network = build_network(recipe, sample, n_outputs, seed=0)
         network.load_state_dict(read_tensors(folder / file)[0])
         return network.to(where)
 

@@ -71,7 +71,7 @@ def run(
     with command():
         outcome = execute(
             resolve_grids(flags, None if config is None else Path(config)),
-            out=Path(out),
+            out=as_store(out).root,
             device=str(device),
             jobs=_count(jobs, "jobs"),
             cluster=as_setting(cluster),

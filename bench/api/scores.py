@@ -1,5 +1,6 @@
 """Accuracy by group, for labels in memory."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,11 @@ def worst_group_score(y_true: Any, y_pred: Any, groups: Any) -> float:
 
 
 def _check_comparable(truth: np.ndarray, predicted: np.ndarray) -> None:
-    """Either mistake would give a score of zero and no error."""
+    """Each of these mistakes would give a score of zero and no error."""
     kinds = [{isinstance(label, str) for label in pd.unique(each)} for each in (truth, predicted)]
     if kinds[0].isdisjoint(kinds[1]):
         raise InvalidData("One of y_true and y_pred is text and the other is not. Give both alike.")
     if predicted.dtype.kind == "f" and (predicted % 1).any():
         raise InvalidData("y_pred holds fractions. Give predicted classes, not probabilities.")
+    if strange := set(pd.unique(predicted).tolist()) - set(pd.unique(truth).tolist()):
+        warnings.warn(f"y_pred holds {strange.pop()!r}, which y_true lacks.", stacklevel=3)

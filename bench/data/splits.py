@@ -155,7 +155,7 @@ class Data:
 
     @cached_property
     def repeats(self) -> list[str]:
-        digests = self._input_digests
+        digests = self.input_digests
         copies = [name for name in digests if name != "test" and digests[name] == digests["test"]]
         if copies:
             return [f"The test rows are the same as {n}'s, so scores are too high." for n in copies]
@@ -176,12 +176,12 @@ class Data:
         """Changes with any input, label or split, so that changed data is a new run."""
         parts: list[Any] = [self.mean_weights, self.trainable, *self.label_keys]
         for name, split in self.splits.items():
-            parts += [name, self._input_digests[name], split.y, split.groups, split.train_groups]
+            parts += [name, self.input_digests[name], split.y, split.groups, split.train_groups]
             parts += [] if split.units is None else [split.units]
         return digest(*parts)
 
     @cached_property
-    def _input_digests(self) -> dict[str, str]:
+    def input_digests(self) -> dict[str, str]:
         return {name: split.inputs.digest() for name, split in self.splits.items()}
 
 

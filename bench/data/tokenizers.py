@@ -1,7 +1,7 @@
 """A text model's tokenizer."""
 
 from contextlib import suppress
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,15 @@ from bench.errors import BenchError
 from bench.support import hub
 
 
-@cache
 def load_tokenizer(model: str) -> Any:
+    files = Path(model).iterdir() if Path(model).is_dir() else ()
+    return _tokenizer(
+        model, frozenset((f.name, f.stat().st_ctime_ns) for f in files if f.is_file())
+    )
+
+
+@lru_cache(maxsize=8)
+def _tokenizer(model: str, _changes_with_content: object) -> Any:
     # Without its settings, a cased tokenizer would lower its text and say nothing.
     if hub.local_file(model, "tokenizer_config.json"):
         with suppress(BenchError):

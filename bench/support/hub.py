@@ -133,10 +133,12 @@ def _download(model: str, name: str) -> Path | None:
         size = hub.get_hf_file_metadata(url, timeout=timeout).size or 0
     except Exception as error:
         status = getattr(getattr(error, "response", None), "status_code", None)
-        if status not in (401, 403, 404):
+        # The hub answers 401 for a name that it does not know. A proxy may refuse any file.
+        if status != 404 and not (status == 401 and name == "config.json"):
             raise HubUnreachable(
                 f"{model} is not on this machine ({name} is missing), and the Hugging Face hub "
-                f"cannot be reached: {_reason(error)}. {_OFFLINE_REMEDY}"
+                f"cannot be reached or refuses: {_reason(error)}. A gated model needs HF_TOKEN. "
+                f"{_OFFLINE_REMEDY}"
             ) from None
         if status == 404 and name != "config.json":
             with suppress(Exception):  # so that the cache notes the absence

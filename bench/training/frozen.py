@@ -30,7 +30,8 @@ class FrozenBackbone:
     cache: Cache
 
     def key(self) -> dict[str, Any]:
-        return {"data": self.data.fingerprint, "recipe": self.recipe.backbone().identity()}
+        """Without the labels, which no feature depends on."""
+        return {"inputs": self.data.input_digests, "recipe": self.recipe.backbone().identity()}
 
     def is_cached(self) -> bool:
         return self.cache.has("frozen", self.key())

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from PIL import Image
 
 import bench as api
 from bench.training.steering import Steering
@@ -160,3 +161,37 @@ def test_importing_bench_imports_nothing_heavy():
     )
     assert not {"torch", "pandas", "sklearn", "matplotlib"} & set(loaded.stdout.split())
     assert all(hasattr(api, name) for name in api.__all__)
+
+
+def test_a_callers_torch_settings_change_no_result(tmp_path, path):
+    arrays, found = np.load(path), []
+    for out, dtype in (("usual", torch.float32), ("unusual", torch.float64)):
+        torch.set_default_dtype(dtype)
+        try:
+            with torch.inference_mode(out == "unusual"):
+                runs = api.run("erm", path, settings={"erm.epochs": 2}, out=tmp_path / out)
+                head = api.RobustClassifier("self").fit(*(arrays[f"val_{part}"] for part in "xyg"))
+            assert torch.get_default_dtype() == dtype
+        finally:
+            torch.set_default_dtype(torch.float32)
+        found.append((runs.groups.tolist(), head.coef_.tolist()))
+    assert found[0] == found[1]
+    with pytest.raises(api.BenchError, match="folder of the runs"):
+        api.table(runs)
+
+
+def test_embed_scales_deep_images_alike_when_given_their_range(tmp_path):
+    model, files = tiny_timm(tmp_path / "model"), [tmp_path / "dim.png", tmp_path / "bright.png"]
+    for file, brightest in zip(files, (1000, 4000), strict=True):
+        Image.fromarray(np.linspace(0, brightest, 64).reshape(8, 8).astype(np.uint16)).save(file)
+    with pytest.warns(UserWarning, match="scaled from 0 to 1024"):
+        api.embed(files[:1], model)
+    alone, both = (api.embed(files[:n], model, image_range=(0, 4096)) for n in (1, 2))
+    np.testing.assert_allclose(alone[0], both[0], rtol=1e-4, atol=1e-4)
+
+
+def test_embed_notices_that_a_models_folder_changed(tmp_path):
+    before = api.embed(["red", "green"], tiny_bert(tmp_path), pooling="mean")
+    vocabulary = (tmp_path / "vocab.txt").read_text()
+    (tmp_path / "vocab.txt").write_text(vocabulary.replace("\nred\ngreen\n", "\ngreen\nred\n"))
+    assert np.array_equal(api.embed(["green", "red"], tmp_path, pooling="mean"), before)

@@ -51,3 +51,11 @@ def test_rows_without_a_group_are_left_out(groups):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(BenchError, match=message):
         worst_group_score(*arguments)
+
+
+def test_mistakes_that_would_score_zero_are_named():
+    y = np.arange(100) % 2
+    with pytest.raises(BenchError, match="100 groups of 100 rows"):
+        worst_group_score(y, y, np.linspace(0, 1, 100))
+    with pytest.warns(UserWarning, match="holds 0, which y_true lacks"):
+        worst_group_score(2 * y - 1, y, y)

@@ -39,10 +39,10 @@ def sentence_table(folder, rows=48):
 
 
 def forget_models():
-    from bench.data.tokenizers import load_tokenizer
+    from bench.data.tokenizers import _tokenizer
     from bench.training.models.catalogue import _own_settings
 
-    load_tokenizer.cache_clear()
+    _tokenizer.cache_clear()
     _own_settings.cache_clear()
 
 

@@ -81,7 +81,9 @@ def test_measurements_that_resemble_ids_stay(tmp_path):
 
 
 def test_shuffled_numbers_of_one_class_each_get_a_stored_warning(tmp_path):
-    table = pd.DataFrame(visits() | {"n": ROWS // 4}).sample(frac=1, random_state=0)
+    table = pd.DataFrame(
+        visits() | {"n": np.sqrt(ROWS % 200).astype(int) + ROWS // 200 * 50}
+    ).sample(frac=1, random_state=0)
     data = load(write(tmp_path, table.to_dict("list")))
     assert "Each value of column 'n' occurs in only one class" in data.warnings[0]
 

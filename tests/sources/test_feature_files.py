@@ -191,3 +191,13 @@ def test_fit_gsr_crosses_integer_columns_too():
     np.testing.assert_array_equal(weights(WILDS), weights(ARRAYS))
     with pytest.warns(UserWarning, match="read as membership"):
         weights(variant(g=lambda x, y, a: np.c_[a, x[:, 3] > 0]))
+
+
+def test_a_missing_attribute_spelled_as_text_is_no_group(bench, tmp_path):
+    arrays = feature_arrays()
+    for split in ("train", "val", "test"):
+        arrays[f"{split}_a"] = np.array(["land", "sea"])[arrays.pop(f"{split}_g") % 2]
+    arrays["test_a"][3] = np.nan
+    assert "3 of test_a" in bench.refuses(
+        "run", "--datasets", feature_file(tmp_path / "f.npz", arrays)
+    )

@@ -245,3 +245,15 @@ def test_an_exported_model_reads_images_as_it_did_in_training(bench, tmp_path):
     del description["reads"]["levels"]  # as release 0.1.0 wrote it
     (folder / "model.json").write_text(json.dumps(description))
     assert logits("1.png") == logits("as-stored.png")
+
+
+@pytest.mark.parametrize("tops", [("training_set", "test_set"), ("train2017", "seg_test")])
+def test_split_folders_under_other_names_are_not_classes(bench, tmp_path, tops):
+    for number in range(40):
+        path = tmp_path / "pets" / tops[number % 4 == 0] / ("cat", "dog")[number // 20]
+        path.mkdir(parents=True, exist_ok=True)
+        Image.new("RGB", (8, 8), (number, 0, 0)).save(path / f"{number}.png")
+    counts = json.loads(bench("data", "check", tmp_path / "pets", "--format", "json").stdout)[
+        "counts"
+    ]
+    assert counts["test"] == [5, 5]

@@ -90,9 +90,10 @@ def test_an_unknown_name_is_refused_before_any_run(server, bench, tmp_path):
     assert not bench.out.exists()
 
 
-def test_an_unreachable_hub_is_named_and_the_next_try_works(server):
-    server.status = 503
-    with pytest.raises(BenchError, match=r"cannot be reached.*503.*stage1\.model=FOLDER"):
+@pytest.mark.parametrize("status", [403, 503])
+def test_an_unreachable_hub_is_named_and_the_next_try_works(server, status):
+    server.status = status
+    with pytest.raises(BenchError, match=rf"cannot be reached.*{status}.*stage1\.model=FOLDER"):
         load()
     server.status = 0
     assert load() == 8

@@ -44,7 +44,8 @@ def rows_read(monkeypatch):
 def test_every_seed_method_and_command_shares_one_extraction(bench, flags, rows_read):
     shown = bench("run", "--methods", "erm,dfr", "--seeds", "1-2", *flags, "stage1.frozen=true")
     bench("run", "--methods", "self", "--seeds", "3", *flags, "stage1.frozen=true", "stage1.lr=0.1")
-    assert len(rows_read) == ROWS and len(bench.results()) == 5
+    bench("run", "--methods", "dfr", *flags, "stage1.frozen=true", "data.label=a", "data.group=y")
+    assert len(rows_read) == ROWS and len(bench.results()) == 6
     assert "was frozen" in shown.stdout and "Stage 1 differs" not in shown.stdout
 
 
@@ -71,6 +72,7 @@ def test_a_method_behaves_as_on_the_exported_features(bench, flags, table, tmp_p
     )
     assert np.array_equal(bench.results(other)[0]["predictions"], result["predictions"])
     assert "not read" not in outcome.stderr
+    assert bench.results(other)[0]["group_names"] == result["group_names"]
 
 
 def test_a_stopped_extraction_resumes(bench, flags, rows_read, monkeypatch, tmp_path):

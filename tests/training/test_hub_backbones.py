@@ -139,6 +139,7 @@ def test_robertas_positions_start_after_its_padding(tmp_path):
 def test_an_untrained_pooler_is_used_only_on_request(tmp_path, capsys):
     model = str(tiny_bert(tmp_path))
     assert settle(Recipe(model=model), "text").pooling == "cls"
+    assert "set stage1.pooling=mean" in capsys.readouterr().err
     asked = settle(Recipe(model=model, pooling="pooler"), "text")
     assert asked.identity() == Recipe(model=model).identity()
     assert "untrained" in capsys.readouterr().err

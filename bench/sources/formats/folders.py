@@ -55,7 +55,7 @@ def _walk(folder: Path) -> Iterator[tuple[str, ...]]:
 
 
 def _split_of(file: Sequence[str], split_words: Collection[str]) -> str | None:
-    words = set(re.split(r"[\W_]+", fold(" ".join(file)))) & set(split_words)
+    words = set(re.split(r"[\W\d_]+", fold(" ".join(file)))) & set(split_words)
     return words.pop() if len(words) == 1 else None
 
 
@@ -127,6 +127,9 @@ def _image_rows(files: Sequence[tuple[str, ...]], split_words: Collection[str]) 
     depth = len(files[0]) - 1
     # Beside "car" and "bus", "train" is a class.
     has_split = (any if depth > 1 else all)(fold(file[0]) in split_words for file in files)
+    # One such word may be a class's, as in test_tube. Two are training_set and test_set.
+    spelled = {top: _split_of([top], split_words) for top in {file[0] for file in files}}
+    has_split |= depth > 1 and len(set(filter(None, spelled.values()))) > 1
     names = ["split"] * has_split + ["y", "a"]
     odd = next((file for file in files if len(file) != depth + 1), None)
     if odd or not has_split < depth <= len(names):
@@ -136,6 +139,8 @@ def _image_rows(files: Sequence[tuple[str, ...]], split_words: Collection[str]) 
             "split/class/attribute/file. Move them, or give a table with their paths and labels."
         )
     levels = list(zip(*files, strict=True))[:depth]
+    if has_split:
+        levels[0] = tuple(spelled[top] or top for top in levels[0])
     stored = [Stored(name, partial(list, own)) for name, own in zip(names, levels, strict=False)]
     paths = ["/".join(file) for file in files]
     return Sheet([Stored("filename", paths.copy), *stored], paths, "Image")

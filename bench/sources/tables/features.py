@@ -183,7 +183,9 @@ class FeatureReader:
         if len(counts) < 2:
             self._constant.append(column.name)
             return None
-        self._mirrors_label(column, found.codes[self.train])
+        if not self._mirrors_label(column, found.codes[self.train]):
+            known = found.codes >= 0
+            self._check_no_leak(column, "words", found.codes[known], self.y[known])
         share = np.array(list(counts.values())) / self.train.sum()
         encoding = replace(
             self._unfitted(column.name),
@@ -238,10 +240,15 @@ class FeatureReader:
     def _left_out_as_id(
         self, column: Column, values: Array, known: BoolArray, are_words: bool
     ) -> bool:
-        if self.params.features or fold(column.name) in map(fold, self.params.categorical):
+        if self._asked_for(column):
             return False
         if found := is_id(column.name, values[known], self.y[known], are_words):
             self._leave_out(column)
+        elif has_id_name(column.name) and len(np.unique(values[known])) > MANY_VALUES:
+            self.notes.warn(
+                f"Column '{column.name}' is a feature: it is named like an id, but its values "
+                "repeat across classes. If it is an id, name it in data.unit or data.ignore."
+            )
         return found
 
     def _leave_out(self, column: Column) -> None:
@@ -253,17 +260,24 @@ class FeatureReader:
             f"Name it in data.id, data.unit or data.ignore, or use it with {use}."
         )
 
-    def _check_no_leak(self, column: Column, kind: str, values: FloatArray, y: IntArray) -> None:
+    def _check_no_leak(self, column: Column, kind: str, values: Array, y: IntArray) -> None:
         if kind == "date" and follows_class(values, y):
             self.notes.caution(
                 f"Each class has a period of its own in column '{column.name}'. If that is only "
                 "when it was collected, scores are too high: leave it out with data.ignore."
             )
-        if kind == "number" and not self.params.features and may_be_id(values, y):
+        if (
+            kind in ("number", "words")
+            and not self._asked_for(column)
+            and may_be_id(values, y, kind == "words")
+        ):
             self.notes.caution(
-                f"Each value of column '{column.name}' occurs in only one class. If it is an id, "
-                "scores are too high: name it in data.unit or data.ignore."
+                f"Each value of column '{column.name}' occurs in only one class, or mostly. If it "
+                "is an id, scores are too high: name it in data.unit or data.ignore."
             )
+
+    def _asked_for(self, column: Column) -> bool:
+        return bool(self.params.features) or fold(column.name) in map(fold, self.params.categorical)
 
     def _mirrors_label(self, column: Column, seen: Array) -> bool:
         y = self.y[self.train]

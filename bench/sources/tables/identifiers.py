@@ -11,20 +11,26 @@ from bench.support.arrays import Array, IntArray
 
 MANY_VALUES = 20
 _ROW_NAME = re.compile(r"(?i:(^|[\W_])(id|idx|index)$)|[a-z]I[Dd]$")
-_UNITS = "patient|subject|participant|speaker|user|customer|client|person|respondent|record|case"
+_UNITS = (
+    "patient|subject|subj|participant|speaker|user|customer|client|person|respondent|record|case"
+)
 # Not "index": a body mass index repeats.
 _UNIT_NAME = re.compile(
-    r"(?i:(^|[\W_])(id|idx|uid|uuid|guid|identifier|mrn)$|^id[\W_]|^(pid|eid|seqn)$"
-    rf"|^({_UNITS}|row|sample|encounter|account)[\W_]?(id|no|nr|nbr|num|number|key|index|#)\.?$"
-    rf"|^({_UNITS})$)|[a-z]I[Dd]$"
+    rf"(?i)(^|[\W_])(uid|uuid|guid|mrn)$|^(pid|eid|seqn|ptid|usubjid|{_UNITS})$"
+    rf"|^({_UNITS}|row|sample|encounter|account)[\W_]?(id|no|nr|nbr|num|number|key|index|code|name|#)"
+    r"\.?$"
 )
+# These also name categories, as region_id does.
+_KEY_NAME = re.compile(r"(?i:(^|[\W_])(id|idx|identifier)$|^id[\W_])|[a-z]I[Dd]$")
 _SURE_NAME = re.compile(rf"(?i)(^|[\W_])({_UNITS})[\W_]?id$")
+# Of `purity`.
+_PURE, _SUSPECT = 0.9, 0.5
 _NEARLY_ALL = 0.95
 _BY_CHANCE = 1e-4
 
 
 def has_id_name(name: str) -> bool:
-    return bool(_UNIT_NAME.search(name))
+    return bool(_UNIT_NAME.search(name) or _KEY_NAME.search(name))
 
 
 def is_id(name: str, values: Array, y: IntArray, are_words: bool) -> bool:
@@ -34,27 +40,29 @@ def is_id(name: str, values: Array, y: IntArray, are_words: bool) -> bool:
         return n_values > 1
     if n_rows <= MANY_VALUES or (values % 1).any():
         return False
-    if has_id_name(name):
-        few_of_a_class = n_values > 2 * len(np.unique(y)) and fixes_class(values, y)
-        return n_values > MANY_VALUES or few_of_a_class
+    pure = purity(values, y)
     if n_values <= MANY_VALUES:
-        return False
+        return has_id_name(name) and n_values > 2 * len(np.unique(y)) and pure >= _PURE
+    if has_id_name(name):
+        return bool(_UNIT_NAME.search(name)) or 4 * n_values > n_rows or pure >= _SUSPECT
     if are_words:
-        return fixes_class(values, y)
+        return pure >= _PURE
     # Deleted rows leave gaps in a count, and repeated rows leave repeats.
     if n_values >= _NEARLY_ALL * n_rows and np.ptp(values) < 2 * n_rows:
         return True
     if n_values == n_rows:
         return bool(np.ptp(np.sign(np.diff(values))) == 0 or _ROW_NAME.search(name))
     in_runs = np.count_nonzero(np.diff(values)) < n_values
-    return bool(in_runs and 4 * (n_rows - n_values) >= n_rows and fixes_class(values, y))
+    counts = np.unique(values, return_counts=True)[1]
+    equally_often = 4 * counts.var() < counts.mean()  # a measurement's values come by chance
+    return bool((in_runs or equally_often) and 4 * (n_rows - n_values) >= n_rows and pure >= _PURE)
 
 
-def may_be_id(values: Array, y: IntArray) -> bool:
-    """Numbers that count something of one class each, such as shuffled patients' numbers."""
-    if (values % 1).any() or (n_values := len(np.unique(values))) <= MANY_VALUES:
+def may_be_id(values: Array, y: IntArray, are_words: bool) -> bool:
+    """Many values that mostly have one class each, such as shuffled patients' numbers."""
+    if (values % 1).any() or len(np.unique(values)) <= MANY_VALUES:
         return False
-    return bool(np.ptp(values) < 2 * n_values and fixes_class(values, y))
+    return purity(values, y) >= (_SUSPECT if are_words else _PURE)
 
 
 def follows_class(days: Array, y: IntArray) -> bool:
@@ -65,9 +73,16 @@ def follows_class(days: Array, y: IntArray) -> bool:
     return len(np.unique(days)) == len(np.unique(np.c_[days, y], axis=0))
 
 
-def fixes_class(values: Array, y: IntArray) -> bool:
-    """Whether rows of one value always share their class, more often than chance explains."""
-    _, first, value = np.unique(values, return_index=True, return_inverse=True)
+def purity(values: Array, y: IntArray) -> float:
+    """How often two rows of one value share their class: 0 by chance, and 1 always.
+
+    It is also 0 where too few values repeat to tell.
+    """
+    _, value, counts = np.unique(values, return_inverse=True, return_counts=True)
+    _, cell, alike = np.unique(value * (y.max() + 1) + y, return_inverse=True, return_counts=True)
     shares = np.bincount(y) / len(y)
-    chance = float(shares @ shares) ** (len(y) - len(first))
-    return chance < _BY_CHANCE and np.array_equal(y[first][value], y)
+    chance, repeats = float(shares @ shares), counts[value] > 1
+    if chance ** (len(y) - len(counts)) >= _BY_CHANCE:
+        return 0
+    agreement = np.mean((alike[cell] - 1)[repeats] / (counts[value] - 1)[repeats])
+    return float((agreement - chance) / (1 - chance))

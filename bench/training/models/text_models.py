@@ -1,5 +1,6 @@
 """Text encoders: how their tokens are pooled, and which texts they can read."""
 
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -33,6 +34,11 @@ class TextFeaturizer(TransformersFeaturizer):
     def own_pooling(self) -> Pooling:
         if pooling := self._sentence_pooling():
             return pooling
+        if self.has_pooler and not self.pooler_is_trained and Path(self.name).is_dir():
+            progress.warn(
+                f"{self.name} has no trained pooler and no modules.json, so its first token is "
+                "used. If it is a sentence encoder, set stage1.pooling=mean."
+            )
         return "pooler" if self.has_pooler and self.pooler_is_trained else "cls"
 
     def check(self, recipe: Recipe, pretokenised: bool) -> None:
