@@ -31,6 +31,7 @@ class BalancedHead(LastLayerMethod):
     Params = BalancedHeadParams
     spaces = SPACES
     uses_heldout = False
+    version = 2
 
     def fit(self, task: FeatureTask) -> Fit:
         penalties = PENALTIES if self.params.penalty is None else (self.params.penalty,)
@@ -43,7 +44,9 @@ class BalancedHead(LastLayerMethod):
             def trial(penalty: float) -> tuple[float, None]:
                 heads.fit(weights, penalty, EXACT)
                 correct = (heads.out_of_fold().argmax(1) == pool.y).float()
-                return float((correct @ pool.scored / pool.scored.sum(0)).min()), None
+                accuracy = correct @ pool.scored / pool.scored.sum(0)
+                # The mean breaks ties, which a tiny worst group makes common.
+                return float(accuracy.min()) + 1e-4 * float(accuracy.mean()), None
 
             penalty, _ = best_penalty(heads, trial, penalties)
             return pool.as_fit(

@@ -58,7 +58,7 @@ class CMR(LastLayerMethod):
                 # 1. Give the held-out rows soft groups.
                 members = torch.cat([known, soft_groups(pool)], 1)
                 solutions.append(_minimax(pool, members, penalties))
-            # 6. Keep the held-out rows only if they help.
+            # 7. Keep the held-out rows only if they help.
             return max(solutions, key=lambda solution: solution.score).fit
 
 
@@ -93,7 +93,7 @@ def _minimax(pool: Pool, members: Tensor, penalties: tuple[float, ...]) -> _Solu
     weights = row_weights(members, q)
     heads.fit(weights, penalty, EXACT)
 
-    # 7. Average the heads. The factor makes their softmax a probability, and changes no class.
+    # 6. Average the heads. The factor makes their softmax a probability, and changes no class.
     logits = heads.out_of_fold()
     factor, _ = calibrate(logits, y, row_weights(pool.members, q))
     heldout = pool.of_heldout_rows(weights.mean(0))

@@ -140,6 +140,29 @@ def test_the_balanced_head_is_scikit_learns_on_all_of_validation():
     assert np.abs(softmax(fit.predictor.logits(rows.x), 1) - model.predict_proba(x)).max() < 5e-3
 
 
+def test_a_group_that_is_always_wrong_does_not_fix_the_balanced_heads_penalty():
+    rng, y = np.random.default_rng(0), np.arange(400) % 2
+    noise = 2 * rng.normal(size=400)  # Only a light penalty lets the columns cancel it.
+    x, groups = np.c_[noise + y, noise], 2 * (np.arange(400) // 2 % 20) + y
+    x[0], groups[0] = [3, 1], 40
+    assert method("balanced-head").fit(task_of(x, y, groups)).details["penalty"] < 0.1
+
+
+def test_cmr_drops_heldout_rows_whose_labels_mislead():
+    task = synthetic_task(rows=400)
+    fit = method("cmr").fit(replace(task, train=replace(task.train, y=1 - task.train.y)))
+    alone = method("cmr").fit(replace(task, train=task.train.take(np.arange(0))))
+    assert fit.details["heldout_share"] == 0 and fit.weights.tolist() == [0] * 400
+    assert (fit.val_predictions == alone.val_predictions).mean() > 0.95
+
+
+def test_the_softmax_of_cmr_is_near_the_true_probability_whatever_the_penalty():
+    rng, y = np.random.default_rng(0), np.arange(4000) % 2
+    x = (2 * y - 1 + rng.normal(size=4000))[:, None]  # The log odds are 2x.
+    head = method("cmr", penalty=1).fit(task_of(x, y, y)).predictor
+    assert head.weight[1, 0] - head.weight[0, 0] == pytest.approx(2, rel=0.3)
+
+
 def test_heldout_rows_of_rare_groups_weigh_most():
     arrays = feature_arrays(rows=400)
     weights = method("cmr").fit(synthetic_task(rows=400)).weights

@@ -67,9 +67,8 @@ class FoldHeads:
             gradient = self._features.accumulate(fit.logit_gradient) + fit.direct_gradient
             newton = self._spectrum.solve(gradient, between, penalty, BIAS_PENALTY)
             size, before = dot(gradient, newton), size
-            momentum = (
-                ((size - dot(gradient, previous)) / before).nan_to_num_(0, 0, 0).clamp_(min=0)
-            )
+            momentum = (size - dot(gradient, previous)) / before  # Polak and Ribière's
+            momentum.nan_to_num_(0, 0, 0).clamp_(min=0)
             direction, previous = momentum * direction - newton, newton
             along = Point(direction, self._features.project(direction))
             fit, length = fit.descend(along, dot(gradient, direction))
