@@ -92,7 +92,7 @@ def _plain_epoch(network: Network, split: Split) -> float:
     )
     for rows in in_batches(np.random.default_rng(0).permutation(len(split)), recipe.batch_size):
         y = torch.from_numpy(split.y[rows]).to(network.device)
-        loss = cross_entropy(network(_usual_batch(network, split.inputs, rows)), y)
+        loss = cross_entropy(network(_usual_batch(network, split.inputs, rows, recipe.augment)), y)
         optimizer.zero_grad()
         loss.backward()
         if recipe.clip is not None:
@@ -101,9 +101,11 @@ def _plain_epoch(network: Network, split: Split) -> float:
     return loss.item()  # waits for the device
 
 
-def _usual_batch(network: Network, inputs: Inputs, rows: np.ndarray) -> Batch:
+def _usual_batch(
+    network: Network, inputs: Inputs, rows: np.ndarray, augment: bool = False
+) -> Batch:
     """PIL and torchvision's transforms, or the tokenizer, in this process and in row order."""
-    batch = inputs.batch(rows, network.recipe, augment=False)
+    batch = inputs.batch(rows, network.recipe, augment)
     if isinstance(batch, torch.Tensor):
         return batch.to(network.device)
     return {name: part.to(network.device) for name, part in batch.items()}

@@ -33,7 +33,7 @@ def load_batches(
     source = _Batches(inputs, batches, recipe, augment_seed if recipe.augment else None)
     positions = range(start, len(batches))
     loaded: Iterator[Batch | BenchError] = map(source.__getitem__, positions)
-    if inputs.slow_to_load and (workers := min(_workers(recipe), len(positions) - 1)) > 0:
+    if inputs.slow_to_load and (workers := min(_workers(recipe, device), len(positions) - 1)) > 0:
         loader = DataLoader(
             source,
             batch_size=None,
@@ -53,11 +53,13 @@ def load_batches(
             yield {name: part.to(device, non_blocking=True) for name, part in batch.items()}
 
 
-def _workers(recipe: Recipe) -> int:
+def _workers(recipe: Recipe, device: torch.device) -> int:
     if recipe.workers is not None:
         return recipe.workers
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min((cores or 1) - 1, _MOST_DEFAULT_WORKERS)
+    # A loader that takes a core from one of torch's threads stalls all the others.
+    busy = torch.get_num_threads() if device.type == "cpu" else 1
+    return min((cores or 1) - busy, _MOST_DEFAULT_WORKERS)
 
 
 class _Batches(Dataset["Batch | BenchError"]):
