@@ -37,7 +37,7 @@ class Config:
     @property
     def trains(self) -> bool:
         """Whether a network is trained or loaded for it; a frozen backbone only makes features."""
-        return self.stage1 is not None and "heldout" in self.stage1
+        return self.stage1 is not None and ("frozen" not in self.stage1 or "probe" in self.stage1)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Config) and self.id == other.id

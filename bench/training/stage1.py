@@ -149,7 +149,8 @@ class Backbone:
         for percent in EARLY_PERCENTS:
             if (path := self.network_path().with_name(_snapshot_name(percent))).exists():
                 network.load_state_dict(read_tensors(path)[0])
-                parts = [network.logits(split.inputs) for split in (data.val, data.target) if split]
+                rows = [split.inputs for split in (data.val, data.target) if split]
+                parts = [network.head().logits(network.features(inputs)) for inputs in rows]
                 logits[str(percent)] = np.concatenate(parts).astype(np.float32)
         write_arrays(folder / "early.npz", logits)
 

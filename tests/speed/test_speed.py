@@ -72,8 +72,8 @@ def test_finding_a_method_loads_no_large_package():
 
 
 def test_a_missed_target_is_marked():
-    assert "Misses" in describe({"celeba": [Figure("Sweeps", 10.5, 10)]}, 1, CPU, "md")
-    assert "Misses" not in describe({"celeba": [Figure("Sweeps", 9.5, 10)]}, 1, CPU, "md")
+    assert "Misses" in describe("Speed", {"celeba": [Figure("Sweeps", 10.5, 10)]}, 1, CPU, "md")
+    assert "Misses" not in describe("Speed", {"celeba": [Figure("Sweeps", 9.5, 10)]}, 1, CPU, "md")
 
 
 @pytest.mark.parametrize(
