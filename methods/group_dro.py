@@ -15,6 +15,7 @@ class GroupDRO(NetworkMethod):
     presets = merged(
         DRO_PRESETS,
         {
+            "frozen": {"lr": 0.046, "weight_decay": 0.58, "eta": 0.0017, "adjustment": 3},
             "cmnist-mini": {"weight_decay": 0.0074, "eta": 0.037, "adjustment": 1},
             "cmnist-s": {"weight_decay": 0.0048, "eta": 0.018, "adjustment": 3},
         },

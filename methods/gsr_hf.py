@@ -8,6 +8,10 @@ class HessianFreeGSR(GSR):
     name = "gsr-hf"
     title = "GSR-HF"
     presets = merged(
-        GSR.presets, {"cmnist-mini": {"weight_decay": 0.021, "lr": 0.6, "clip": 0.021, "tau": 0.82}}
+        GSR.presets,
+        {
+            "frozen": {"weight_decay": 0.00061, "lr": 2.5, "clip": 0.68, "tau": 0.29},
+            "cmnist-mini": {"weight_decay": 0.021, "lr": 0.6, "clip": 0.021, "tau": 0.82},
+        },
     )
     hessian = False

@@ -52,6 +52,7 @@ class JTT(NetworkMethod):
         "celeba": training(1e-5, 0.1, 64, 50, first_epochs=1, upweight=50),
         "multinli": training(1e-5, 0.1, 32, 5, **_TEXT, first_batch_size=32, upweight=4),
         "civilcomments": training(1e-5, 0.01, 16, 3, **_TEXT, first_batch_size=24, upweight=6),
+        "frozen": {"lr": 0.046, "weight_decay": 0.58, "upweight": 2},
         "cmnist-mini": {"weight_decay": 0.72, "first_epochs": 1, "upweight": 10},
         "cmnist-s": {"weight_decay": 0.72, "first_epochs": 1, "upweight": 10},
     }

@@ -55,6 +55,14 @@ class MAPLE(NetworkMethod):
     Params = MAPLEParams
     presets: ClassVar[Presets] = {
         "features": {"steps": 30, "epochs": 10, "weight_lr": 0.1},
+        "frozen": {
+            "lr": 0.046,
+            "weight_decay": 0.58,
+            "coreset": 0.3,
+            "weight_lr": 0.16,
+            "keep_lr": 0.28,
+            "smoothing": 3,
+        },
         "image": {"steps": 50, "epochs": 3},
         "text": {"steps": 20, "epochs": 1, "weight_lr": 0.1},
         "celeba": {"epochs": 1},

@@ -16,7 +16,7 @@ RUNNABLE = [
     "README.md",
     *(f"docs/{page}.md" for page in ("sweeps", "reports", "export", "gsr", "formats", "methods")),
 ]
-NEEDS_MORE = re.compile(r"FILE|--cluster|--data-root|\.npz")
+NEEDS_MORE = re.compile(r"FILE|--cluster|--data-root|\.npz|--datasets \S+\.csv")
 
 
 def name(page):

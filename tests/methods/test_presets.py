@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 
 from bench import registry
@@ -23,10 +24,16 @@ KINDS = {
 }
 
 
-def pairing(method, name, protocol="published", kind=None):
+@pytest.fixture(autouse=True)
+def without_models(monkeypatch):
+    """These recipes name models that need not be fetched."""
+    monkeypatch.setattr("bench.training.models.catalogue.settle", lambda recipe, *_, **__: recipe)
+
+
+def pairing(method, name, protocol="published", kind=None, **stage1):
     dataset = registry.datasets()[name](name, Path())
-    data = SimpleNamespace(kind=kind or KINDS[name])
-    return Pairing(registry.find_method(method), dataset, data, protocol, {}, {})
+    data = SimpleNamespace(kind=kind or KINDS[name], train=SimpleNamespace(inputs=None))
+    return Pairing(registry.find_method(method), dataset, data, protocol, {}, stage1)
 
 
 def summary(recipe):
@@ -81,7 +88,7 @@ def test_jtt_and_cnc_share_the_published_first_network(dataset, expected):
 def test_every_preset_and_draw_is_valid(method):
     cls = registry.find_method(method)
     keyed = {*cls.presets, *cls.spaces, *cls.published.params, *cls.published.stage1}
-    assert keyed <= {"*", "features", *KINDS, *KINDS.values()}
+    assert keyed <= {"*", "features", "frozen", *KINDS, *KINDS.values()}
     cases = [*KINDS.items(), *(("FILE.csv", kind) for kind in ("features", "image", "text"))]
     for name, kind in cases:
         for protocol in ("shared", "published"):
@@ -99,6 +106,16 @@ def test_the_digits_presets_are_the_trials_that_won():
     for row in chosen:
         params = pairing(row["method"], row["dataset"], "shared").params({})
         assert params == type(params)(**json.loads(row["params"])), row
+
+
+@pytest.mark.parametrize("method", ["erm", "gsr", "gsr-hf", "group-dro", "jtt", "maple"])
+def test_a_frozen_preset_is_the_best_trial_if_that_gains_a_point(method):
+    trials = pd.read_csv(ROOT / "results" / "real-data" / "trials.csv").query("method == @method")
+    means = trials.groupby("trial").val.mean()
+    best = means.idxmax() if means.max() > means[1] + 0.01 else 1
+    # On a benchmark, whose own presets are for fine-tuning.
+    params = pairing(method, "waterbirds", "shared", frozen=True).params({})
+    assert params == type(params)(**json.loads(trials[trials.trial == best].params.iloc[0]))
 
 
 def test_the_main_methods_beat_erm_on_the_digits(bench):
