@@ -103,6 +103,10 @@ class Recipe(Params):
                 raise BenchError(f"stage1.{key} names {path}, which does not exist.")
         return files
 
+    def located(self) -> "Recipe":
+        """With its files as absolute paths, which a worker elsewhere can open."""
+        return self.updated(**{key: str(path) for key, path in self.local_files().items()})
+
     def idle_keys(self) -> set[str]:
         """The settings of a training that does not take place."""
         training = set(Recipe.model_fields) - BACKBONE_KEYS

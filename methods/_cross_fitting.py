@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 
 from bench.data import Split
@@ -13,6 +14,7 @@ from bench.engine.crossfit import NO_FOLD, FoldHeads, Standardised
 from bench.engine.kernels import threads_for
 from bench.engine.precision import full_precision
 from bench.method import Fit, Presets
+from bench.params import Params
 from bench.predictor import LinearHead
 from bench.search import LogUniform
 from bench.support import interrupt
@@ -28,6 +30,13 @@ PATIENCE = 3
 """How many penalties are tried past the best."""
 ROUGH, EXACT = 2e-2, 1e-3
 """Tolerances: for a head that only guides a choice, and for one that is returned."""
+
+
+class PenaltyParams(Params):
+    penalty: float | None = Field(None, gt=0, description="λ; default the best out of fold")
+
+    def penalties(self) -> tuple[float, ...]:
+        return PENALTIES if self.penalty is None else (self.penalty,)
 
 
 class Pool:

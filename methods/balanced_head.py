@@ -1,18 +1,16 @@
 """The plain baseline: one group-balanced ℓ2 head on validation, its penalty by cross-validation."""
 
 import torch
-from pydantic import Field
 
 from bench.engine.crossfit import FoldHeads
 from bench.method import Budget, Fit, LastLayerMethod
-from bench.params import Params
 from bench.task import FeatureTask
 
 from ._cross_fitting import (
     EXACT,
     FOLDS,
-    PENALTIES,
     SPACES,
+    PenaltyParams,
     best_penalty,
     outside_folds,
     pooled,
@@ -20,21 +18,17 @@ from ._cross_fitting import (
 )
 
 
-class BalancedHeadParams(Params):
-    penalty: float | None = Field(None, gt=0, description="λ; default the best out of fold")
-
-
 class BalancedHead(LastLayerMethod):
     name = "balanced-head"
     title = "Balanced head"
     budget = Budget(train=False, val="fit")
-    Params = BalancedHeadParams
+    Params = PenaltyParams
     spaces = SPACES
     uses_heldout = False
     version = 2
 
     def fit(self, task: FeatureTask) -> Fit:
-        penalties = PENALTIES if self.params.penalty is None else (self.params.penalty,)
+        penalties = self.params.penalties()
         with pooled(task, task.train.take(task.train.rows[:0])) as pool:
             # One more head than folds: the last leaves out no row, and is the one returned.
             heads = FoldHeads(pool.x, pool.y, pool.n_classes, pool.folds, FOLDS + 1)

@@ -7,21 +7,19 @@ their out-of-fold accuracies are level.
 from dataclasses import dataclass
 
 import torch
-from pydantic import Field
 from torch import Tensor
 
 from bench.engine.crossfit import FoldHeads
 from bench.method import Budget, Fit, LastLayerMethod
-from bench.params import Params
 from bench.support import interrupt
 from bench.task import FeatureTask
 
 from ._cross_fitting import (
     EXACT,
     FOLDS,
-    PENALTIES,
     ROUGH,
     SPACES,
+    PenaltyParams,
     Pool,
     best_penalty,
     calibrate,
@@ -35,22 +33,18 @@ from ._soft_groups import soft_groups
 TRIAL_ROUNDS, FINAL_ROUNDS = 3, 6
 
 
-class CMRParams(Params):
-    penalty: float | None = Field(None, gt=0, description="λ; default the best out of fold")
-
-
 class CMR(LastLayerMethod):
     name = "cmr"
     title = "CMR"
     note = "CMR is the bench project's own, unpublished method."
     budget = Budget(train=False, val="fit")
-    Params = CMRParams
+    Params = PenaltyParams
     spaces = SPACES
     needs_heldout = False
     version = 2
 
     def fit(self, task: FeatureTask) -> Fit:
-        penalties = PENALTIES if self.params.penalty is None else (self.params.penalty,)
+        penalties = self.params.penalties()
         with pooled(task, task.train) as pool:
             known = outside_folds(pool.members, pool.folds[: pool.n_known])
             solutions = [_minimax(pool, known, penalties)]

@@ -39,7 +39,7 @@ def embed(
     given |= {"image_size": image_size, "max_length": max_length}  # type: ignore[dict-item]
     settings = {key: as_setting(value) for key, value in given.items() if value is not None}
     recipe, where = Recipe.parse(settings, "stage1"), resolve_device(str(device))
-    recipe = recipe.updated(**{key: str(path) for key, path in recipe.local_files().items()})
+    recipe = recipe.located()
     if recipe.model in SMALL_MODELS:
         raise BenchError(f"{recipe.model} is not pretrained. Try timm/resnet50.a1_in1k.")
     with command():

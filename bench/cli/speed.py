@@ -1,9 +1,8 @@
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from bench.cli.options import DEFAULT_OUT, Device, Out, split_names
+from bench.cli.options import DEFAULT_DATA_ROOT, DEFAULT_OUT, DataRoot, Device, Out, split_names
 from bench.errors import BenchError
 from bench.report.tables.formats import Format
 
@@ -34,9 +33,7 @@ def speed(
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="stage1.key or data.key.")
     ] = None,
-    data_root: Annotated[
-        Path, typer.Option(metavar="DIR", help="Folder that holds the datasets.")
-    ] = Path("data"),
+    data_root: DataRoot = DEFAULT_DATA_ROOT,
     scale: Scale = 1.0,
     device: Device = "auto",
     form: Annotated[Format, typer.Option("--format", help="csv and json are unrounded.")] = "text",

@@ -72,10 +72,10 @@ class Pairing:
         else:
             probe = method.recipe(stage1.on_features() or stage1)
             recipe = probe.updated(**stage1.model_dump(include=BACKBONE_KEYS), probe=probe.model)
-        changes: dict[str, Any] = {key: str(path) for key, path in recipe.local_files().items()}
         if isinstance(method, NetworkMethod) and not self.dataset.params.label_noise:
-            changes["heldout"] = 0  # it trains on every row, so the share must not split its runs
-        return recipe.updated(**changes)
+            # It trains on every row, so the share must not split its runs.
+            recipe = recipe.updated(heldout=0)
+        return recipe.located()
 
     def config(self, params: Params, recipe: Recipe | None) -> Config:
         return Config(
@@ -101,8 +101,7 @@ class Pairing:
         if recipe is None:
             reason = f"{name} trains no network on {self.dataset.label}"
             return dict.fromkeys(self.stage1_settings, reason)
-        asked = self._stage1
-        asked = asked.updated(**{key: str(path) for key, path in asked.local_files().items()})
+        asked = self._stage1.located()
         ignored = {}
         for key in self.stage1_settings:
             if key in _INPUT_KEYS - self.data.train.inputs.recipe_keys():
@@ -144,8 +143,8 @@ class Pairing:
             return recipe  # the check of the run says that this model cannot read them
         from bench.training.models.catalogue import settle
 
-        recipe = recipe.updated(**{key: str(path) for key, path in recipe.local_files().items()})
-        return settle(recipe, self.data.kind, keep_size="image_size" in self.stage1_settings)
+        keep_size = "image_size" in self.stage1_settings
+        return settle(recipe.located(), self.data.kind, keep_size)
 
     def _preset(self, presets: Presets) -> dict[str, Any]:
         own = self.data.kind, self.dataset.preset or self.dataset.name

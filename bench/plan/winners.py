@@ -79,7 +79,6 @@ def _stage1(grid: Grid, run: Run, overrides: bool) -> dict[str, Any]:
     if run.recipe is None:
         return {}
     given = grid.settings.get("stage1", {})
-    recipe = Recipe.parse(given, "stage1")
-    values = recipe.model_dump() | {key: str(path) for key, path in recipe.local_files().items()}
+    values = Recipe.parse(given, "stage1").located().model_dump()
     own = run.config.params if overrides else {}
     return {key: values[key] for key in given if own.get(key) is None}

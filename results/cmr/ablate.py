@@ -17,7 +17,7 @@ from bench import registry
 from bench.data import Data
 from bench.data.metrics import score
 from bench.dataset import DataParams
-from bench.methods import _levelling, _soft_groups, cmr
+from bench.methods import _cross_fitting, _levelling, _soft_groups, cmr
 from bench.methods._cross_fitting import Pool
 from bench.protocol import Allocation
 from bench.task import FeatureTask
@@ -43,7 +43,7 @@ VARIANTS: dict[str, Callable[[], Any]] = {
     "Counted errors, not smoothed ones (3)": lambda: patch.object(_levelling, "BANDWIDTH", 1e-6),
     "Equal group weights throughout (4)": lambda: patch.object(_levelling, "STEP", 0),
     "No pull towards equal weights (4)": lambda: patch.object(_levelling, "TRUSTED_ROWS", 0),
-    "λ fixed at 0.1 (5)": lambda: patch.object(cmr, "PENALTIES", (0.1,)),
+    "λ fixed at 0.1 (5)": lambda: patch.object(_cross_fitting, "PENALTIES", (0.1,)),
     "Held-out rows always kept (7)": lambda: patch.object(
         cmr, "max", lambda solutions, key: solutions[-1], create=True
     ),
@@ -61,7 +61,7 @@ def first_head(heads: Any) -> Tensor:
 def worst_group(data: Data, seed: int) -> float:
     allocation = Allocation(data, seed, 0, False, DataParams(), cmr.CMR.budget)
     fields = allocation.task_fields(data.train.without_groups(), data.val, data.target)
-    fit = cmr.CMR(cmr.CMRParams()).fit(FeatureTask(**fields, device=torch.device("cpu")))
+    fit = cmr.CMR(cmr.CMR.Params()).fit(FeatureTask(**fields, device=torch.device("cpu")))
     predicted = fit.predictor.predict(data.test.inputs)
     return 100 * score(predicted, data.test.y, data.test.membership()).worst_group
 
