@@ -2,16 +2,21 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from bench.data import Split
-from bench.recipe import Recipe
+from bench.inputs import Batch
+from bench.recipe import SMALL_MODELS, Recipe
 from bench.support import interrupt, progress
 from bench.support.arrays import derive_seed, stream
+from bench.support.heap import reusing_memory
 from bench.training.devices import seeded
 from bench.training.loader import load_batches
 from bench.training.network import Network
@@ -50,7 +55,7 @@ def train(
         if stopping:
             interrupt.check()
 
-    with seeded(derive_seed(seed, "dropout"), network.device):
+    with seeded(derive_seed(seed, "dropout"), network.device), _tuned(network, state.networks):
         if resume_file is not None and state.restore(resume_file):
             where = f"{len(state.log.losses)} epochs and {state.log.batches_done} batches"
             progress.note(f"{label}: resuming from the checkpoint after {where}.")
@@ -70,6 +75,25 @@ def train(
         network.load_state_dict(state.best)
     network.eval()
     return log
+
+
+@contextmanager
+def _tuned(network: Network, networks: Iterable[Any]) -> Iterator[None]:
+    """Speeds up a large model on the CPU. The weights keep their layout, for methods to read."""
+    with ExitStack() as stack:
+        if network.device.type == "cpu" and network.recipe.model not in SMALL_MODELS:
+            stack.enter_context(reusing_memory())
+            for each in networks:
+                stack.enter_context(each.featurizer.register_forward_pre_hook(_channels_last))
+        yield
+
+
+def _channels_last(_: nn.Module, given: tuple[Batch]) -> torch.Tensor | None:
+    """oneDNN's own layout, to which it would otherwise convert at every convolution."""
+    images = given[0]
+    if isinstance(images, torch.Tensor) and images.ndim == 4:
+        return images.contiguous(memory_format=torch.channels_last)
+    return None
 
 
 def _updates(
