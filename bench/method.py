@@ -142,10 +142,13 @@ class NetworkMethod(Method):
     """Trains a whole network. A parameter named like a recipe key overrides that key."""
 
     Params: ClassVar[type[settings.Params]] = TrainingParams
-    accepts_checkpoint: ClassVar[bool] = False  # whether stage1.checkpoint replaces its training
+    # Whether stage1.checkpoint and stage1.fixed replace its training with stage 1's network.
+    accepts_checkpoint: ClassVar[bool] = False
     own_sampler: ClassVar[bool] = False  # whether it draws its rows, whatever stage1.sampler says
 
     def recipe(self, stage1: Recipe) -> Recipe:
+        if stage1.fixed:
+            return stage1
         own = self.params.model_dump(include=set(Recipe.model_fields), exclude_none=True)
         if not self.accepts_checkpoint:
             own["checkpoint"] = None

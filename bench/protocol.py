@@ -39,6 +39,7 @@ class Allocation:
     budget: Budget  # under `select`
     frozen: bool = False  # whether a frozen backbone turns the inputs into features
     select: Rule | None = None
+    fixed_heldout: bool = False  # the authors' held-out rows, though the seed draws the halves
 
     @property
     def on_features(self) -> bool:
@@ -47,14 +48,14 @@ class Allocation:
     @cached_property
     def heldout(self) -> BoolArray:
         """The train rows that stage 1 does not see."""
-        train = self.data.train
-        return self._draw(self.heldout_fraction, train.y, train.units, "heldout")
+        train, fixed = self.data.train, self.fixed_splits or self.fixed_heldout
+        return self._draw(self.heldout_fraction, train.y, train.units, "heldout", fixed)
 
     def _draw(
-        self, share: float, strata: IntArray, units: IntArray | None, purpose: str
+        self, share: float, strata: IntArray, units: IntArray | None, purpose: str, fixed: bool
     ) -> BoolArray:
         def draw(own: IntArray) -> BoolArray:
-            if self.fixed_splits:
+            if fixed:
                 return authors_mask(len(own), share)
             return stratified_mask(own, int(share * len(own)), stream(self.seed, purpose))
 
@@ -199,6 +200,6 @@ class Allocation:
         else:
             # Groups may shape the halves only for a method that may see them.
             strata = self._validation("train_groups" if self.budget.val == "fit" else "y")[kept]
-            units = self.data.val.units
-            in_val[kept] = self._draw(0.5, strata, None if units is None else units[kept], "halves")
+            units = None if self.data.val.units is None else self.data.val.units[kept]
+            in_val[kept] = self._draw(0.5, strata, units, "halves", self.fixed_splits)
         return kept & ~in_val, kept & in_val

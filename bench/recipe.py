@@ -23,7 +23,7 @@ _RUNTIME_KEYS = {"workers", "checkpoint_seconds", "pooling_used"}
 # At their defaults these stay out of an identity, so that runs stored without them keep theirs.
 _ADDED_KEYS = {
     *("pooling", "preprocessing", "features", "frozen", "probe"),
-    *("decay", "square_crop", "moments", "centre"),
+    *("decay", "square_crop", "moments", "centre", "fixed"),
 }
 _ABOUT_EQUAL = 1.25  # the largest class's rows over the smallest's
 _LOST_IN_FLOAT32 = 2**-25  # 1 minus this, or less, rounds to 1
@@ -78,6 +78,9 @@ class Recipe(Params):
         "rows", description="linear and mlp subtract the rows' mean, or that of the class means"
     )
     heldout: float = Field(0.1, ge=0, lt=1, description="share of train kept from stage 1")
+    fixed: bool = Field(
+        False, description="one backbone for all seeds, with the GSR authors' held-out rows"
+    )
     optimizer: Literal["sgd", "adamw"] = "sgd"
     lr: float = Field(1e-3, ge=0, description="learning rate")
     momentum: float = Field(0.9, ge=0, lt=1, description="of SGD")
@@ -133,7 +136,7 @@ class Recipe(Params):
         training = set(Recipe.model_fields) - BACKBONE_KEYS
         if self.frozen:
             return {"augment"} if self.probe else training
-        return set() if self.checkpoint is None else training - {"heldout"}
+        return set() if self.checkpoint is None else training - {"heldout", "fixed"}
 
     def backbone(self) -> "Recipe":
         """Without the settings of training."""

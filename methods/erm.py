@@ -11,6 +11,7 @@ from bench.inputs import ArrayInputs
 from bench.method import Budget, Fit, NetworkMethod, Presets, Published, TrainingParams
 from bench.search import Rule
 from bench.store.selection import UNDERTRAINED
+from bench.task import FeatureTask
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
@@ -40,7 +41,10 @@ class ERM(NetworkMethod):
     def idle_rules(self) -> list[Rule]:
         return ["mean"] if self.params.select == "accuracy" else []
 
-    def fit(self, task: NetworkTask) -> Fit:
+    def fit(self, task: NetworkTask | FeatureTask) -> Fit:
+        if isinstance(task, FeatureTask):  # under stage1.fixed
+            assert task.stage1 is not None
+            return Fit(task.stage1.head)
         if task.recipe.checkpoint is not None:
             return Fit(task.new_network())
         select = task.by_accuracy if task.select or self.params.select == "accuracy" else None

@@ -19,6 +19,7 @@ from bench.report.tables.records import result_records
 from bench.report.tables.results_table import results_table
 from bench.report.tables.table import Table
 from bench.report.wording import spell
+from bench.store.results import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -165,14 +166,26 @@ def plot(
     """The figures of `python -m bench plot`; by default every kind that the runs allow."""
     store, asked = as_store(out), as_names(kinds, "kinds") if kinds else []
     layout = arrange(scope(methods, datasets, where, studies).entries(store))
-    from bench.report.figures.gallery import KINDS, score_drawings, weight_drawings
+    from bench.report.figures.gallery import KINDS, score_drawings, stored_weights, weight_drawings
 
     for kind in asked:
         if kind not in KINDS:
             raise unknown("figure", kind, KINDS)
     wanted, shown = asked or KINDS, find_metric(metric)
     warn_of_lacks(layout, shown)
-    drawings = [*score_drawings(store, layout, wanted, shown), *weight_drawings(layout, wanted)]
+
+    def weights(result: Result) -> dict[str, Any]:
+        """Release 0.1.0 stored no examples of a frozen backbone's rows, so the data gives them."""
+        stored = stored_weights(result)
+        if "examples" in asked and "most" not in stored and result.content.get("frozen_backbone"):
+            from bench.api.export.origins import load_data, run_of
+            from bench.execution.scoring import with_previews
+
+            return with_previews(stored, load_data(run_of(result, None), store)[1].train.inputs)
+        return stored
+
+    drawings = score_drawings(store, layout, wanted, shown)
+    drawings += weight_drawings(layout, wanted, weights)
     for kind in asked or ["worst-mean"]:
         if not any(drawing.name.startswith(f"{kind}-") for drawing in drawings):
             raise BenchError(f"No run here can be drawn as {kind}. It needs {KINDS[kind]}.")

@@ -185,15 +185,19 @@ def _write_weights(attempt: Attempt, folder: Path) -> None:
         arrays["groups"] = train.groups[rows]
         if fit.weights_by_step is not None:
             arrays["group_weight_by_step"] = fit.weights_by_step @ arrays["groups"]
-    order = np.argsort(-fit.weights, kind="stable")
-    for end, chosen in (
-        ("most", order[:_EXAMPLES_AN_END]),
-        ("least", order[::-1][:_EXAMPLES_AN_END]),
-    ):
-        previews = [train.inputs.preview(row) for row in rows[chosen]]
+    given = (attempt.setup.frozen or attempt.setup.allocation).data.train.inputs
+    write_arrays(folder / "weights.npz", with_previews(arrays, given))
+
+
+def with_previews(weights: dict[str, Array], train: Inputs) -> dict[str, Array]:
+    """Adds the most and the least weighted images or texts to what weights.npz holds."""
+    order, found = np.argsort(-weights["weights"], kind="stable"), {}
+    for end, chosen in {"most": order, "least": order[::-1]}.items():
+        chosen = chosen[:_EXAMPLES_AN_END]
+        previews = [train.preview(row) for row in weights["rows"][chosen]]
         if previews[0] is not None:
-            arrays |= {end: chosen, f"{end}_previews": np.array(previews)}
-    write_arrays(folder / "weights.npz", arrays)
+            found |= {end: chosen, f"{end}_previews": np.array(previews)}
+    return weights | found
 
 
 def _write_model(fit: Fit, folder: Path) -> None:

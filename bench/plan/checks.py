@@ -74,10 +74,10 @@ def _heldout_warnings(setup: Setup, recipe: Recipe) -> list[str]:
             "(stage1.heldout), as it needs the rest for a first model."
         )
     # Only the authors' files, which are not safetensors, are known to fit their splits.
-    authors_rows = allocation.fixed_splits and recipe.heldout == AUTHORS_HELDOUT
+    authors_rows = (allocation.fixed_splits or recipe.fixed) and recipe.heldout == AUTHORS_HELDOUT
     if recipe.checkpoint and (not authors_rows or is_safetensors(Path(recipe.checkpoint))):
         warnings.append(
             "stage1.checkpoint may have been trained on the held-out rows. With the GSR "
-            "authors' checkpoints, use --protocol published and leave stage1.heldout as it is."
+            "authors' checkpoints, set stage1.fixed=true and leave stage1.heldout as it is."
         )
     return warnings

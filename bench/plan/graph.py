@@ -160,7 +160,8 @@ def _packs(runs: Sequence[Run]) -> list[list[Run]]:
 
 
 def _is_last_layer(run: Run) -> bool:
-    return issubclass(registry.find_method(run.config.method), LastLayerMethod)
+    fixed = bool(run.recipe and run.recipe.get("fixed"))
+    return fixed or issubclass(registry.find_method(run.config.method), LastLayerMethod)
 
 
 def _is_frozen(run: Run) -> bool:

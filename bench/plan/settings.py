@@ -56,6 +56,9 @@ class Pairing:
         preset = self.params({})
         if issubclass(self.method, NetworkMethod) and self.idle_stage1_keys():
             return dict.fromkeys(self.method.Params.model_fields, NOTHING_TRAINS)
+        if issubclass(self.method, NetworkMethod) and self._fixed:
+            reason = "with stage1.fixed it is stage 1's own head"
+            return dict.fromkeys(self.method.Params.model_fields, reason)
         return self.method(preset).idle_keys()
 
     def idle_stage1_keys(self) -> set[str]:
@@ -64,7 +67,7 @@ class Pairing:
 
     def recipe(self, params: Params) -> Recipe | None:
         method = self.method(params)
-        stage1 = self._stage1
+        stage1 = self._stage1.updated(fixed=self._fixed)
         trains_nothing = isinstance(method, LastLayerMethod) and not method.needs_stage1
         if trains_nothing and self.data.kind == "features":
             return None
@@ -75,7 +78,8 @@ class Pairing:
         else:
             probe = method.recipe(stage1.on_features() or stage1)
             recipe = probe.updated(**stage1.model_dump(include=BACKBONE_KEYS), probe=probe.model)
-        if isinstance(method, NetworkMethod) and not self.dataset.params.label_noise:
+        reads_heldout = recipe.fixed or self.dataset.params.label_noise
+        if isinstance(method, NetworkMethod) and not reads_heldout:
             # It trains on every row, so the share must not split its runs.
             recipe = recipe.updated(heldout=0)
         if not method.uses_adamw_decay(recipe):  # so `decay` must not tell two runs apart
@@ -124,6 +128,8 @@ class Pairing:
                 ignored[key] = "a torchvision model keeps its own"
             elif recipe.frozen and key in recipe.idle_keys():
                 ignored[key] = f"{name} trains no backbone with stage1.frozen=true"
+            elif key == "fixed" and asked.fixed and not recipe.fixed:
+                ignored[key] = f"{name} trains a model of its own for each seed"
             elif key == "momentum" and recipe.optimizer != "sgd":
                 ignored[key] = f"{name} trains with {recipe.optimizer} on {self.dataset.label}"
             elif key == "decay" and recipe.decay != asked.decay:
@@ -132,6 +138,12 @@ class Pairing:
                 own = key in self.method.Params.model_fields
                 ignored[key] = f"{name} has its own, {name}.{key}" if own else f"{name} ignores it"
         return ignored
+
+    @property
+    def _fixed(self) -> bool:
+        """A method that trains a network of its own does so for each seed."""
+        shares_stage1 = getattr(self.method, "accepts_checkpoint", True)
+        return self._stage1.fixed and shares_stage1 and not self._stage1.frozen
 
     @cached_property
     def _frozen(self) -> bool:

@@ -35,10 +35,11 @@ class Setup:
 
     @property
     def backbone(self) -> Backbone | None:
-        """A last-layer method's stage 1."""
-        if self.recipe is None or not isinstance(self.method, LastLayerMethod):
-            return None
-        return Backbone(self.allocation, self.recipe, self.store.cache, self.method.needs_early)
+        """A last-layer method's stage 1. With `stage1.fixed` it is ERM's too."""
+        if self.recipe and (isinstance(self.method, LastLayerMethod) or self.recipe.fixed):
+            early = getattr(self.method, "needs_early", False)
+            return Backbone(self.allocation, self.recipe, self.store.cache, early)
+        return None
 
     @property
     def shared(self) -> Backbone | FrozenBackbone | None:
@@ -100,5 +101,6 @@ class Workspace:
         allocation = Allocation(
             data, run.seed, heldout, fixed, dataset.params, budget, bool(frozen), config.select
         )
+        allocation = replace(allocation, fixed_heldout=bool(recipe and recipe.fixed))
         method = cls(cls.Params.parse(config.params, cls.name))
         return Setup(run, self.store, dataset, allocation, method, recipe, frozen)

@@ -17,6 +17,7 @@ from bench.store.sources import Source, locate, sources_of
 SEARCHED = "searched"
 _UNSTORED = {
     "frozen": False,
+    "fixed": False,
     "features": "float32",
     "square_crop": False,
     "centre": "rows",

@@ -26,7 +26,7 @@ def stage1_notes(column: Column, held: Held) -> list[str]:
     return [
         *_frozen(column, held),
         *_unequal_stage1(column, held),
-        *_shared_checkpoint(column, held),
+        *_shared_backbone(column, held),
         *_same_seeds(column, held),
     ]
 
@@ -114,17 +114,28 @@ def _followed(entry: Entry, linear: bool) -> dict[str, Any]:
     return {key: value for key, value in stage1.items() if key not in own}
 
 
-def _shared_checkpoint(column: Column, held: Held) -> Iterator[str]:
-    sharing = [
-        row.label
-        for row, entry in held
-        if len(entry.results) > 1 and (entry.config.stage1 or {}).get("checkpoint")
-    ]
-    if sharing:
+def _shared_backbone(column: Column, held: Held) -> Iterator[str]:
+    sharing = defaultdict(list)
+    for row, entry in held:
+        stage1 = entry.config.stage1 or {}
+        if len(entry.results) > 1 and (stage1.get("checkpoint") or stage1.get("fixed")):
+            what = "stage1.checkpoint" if stage1.get("checkpoint") else "backbone (stage1.fixed)"
+            sharing[what].append(row.label)
+    for what, who in sharing.items():
         yield (
-            f"{', '.join(sharing)} on {column.label}: all seeds share one stage1.checkpoint, "
+            f"{', '.join(who)} on {column.label}: all seeds share one {what}, "
             "so the spread over seeds leaves out stage 1."
         )
+    if heads := [row.label for row, entry in held if _is_stage1_head(entry)]:
+        yield (
+            f"{', '.join(heads)} on {column.label}: this is the fixed backbone's own head, at its "
+            "last epoch and without the held-out rows. It is one model, whatever the seed."
+        )
+
+
+def _is_stage1_head(entry: Entry) -> bool:
+    fixed = (entry.config.stage1 or {}).get("fixed", False)
+    return fixed and entry.config.method in _ACCEPTS_CHECKPOINT
 
 
 def _same_seeds(column: Column, held: Held) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,8 +16,7 @@ from bench.inputs import Batch, Inputs
 from bench.recipe import Recipe
 from bench.speed.checks import Figure
 from bench.support import progress
-from bench.training.devices import repeatable
-from bench.training.inference.rewrite import has_bfloat16
+from bench.training.devices import has_bfloat16, repeatable
 from bench.training.loader import in_batches
 from bench.training.loop import train
 from bench.training.models.build import build_network
@@ -25,7 +25,7 @@ from bench.training.stage1 import Snapshots
 
 T = TypeVar("T")
 _ROWS = {"image": 256, "text": 2048}
-_TRAINING_BATCHES = {"image": 4, "text": 24}
+_TRAINING_BATCHES = {"image": 8, "text": 24}
 _USUAL_BATCH = 64
 
 
@@ -52,7 +52,7 @@ def _extraction(build: Callable[..., Network], inputs: Inputs) -> Iterator[Figur
     expected, usual = _timed(lambda: _usual_features(network, inputs))
     yield Figure("features: rows a second, usual loop", len(inputs) / usual)
     limits = {"float32": 1 / 2, "bf16": 1 / 4}
-    if network.device.type == "cpu" and not has_bfloat16():
+    if not has_bfloat16(network.device):
         del limits["bf16"]
     for precision, limit in limits.items():
         network.recipe = network.recipe.updated(features=precision)
@@ -66,13 +66,20 @@ def _extraction(build: Callable[..., Network], inputs: Inputs) -> Iterator[Figur
 def _training(build: Callable[..., Network], split: Split) -> Iterator[Figure]:
     """One epoch. Ours also writes stage 1's snapshots and checkpoint, as it does in a run."""
     _plain_epoch(build(), split.take(np.arange(2)))
-    theirs, ours = build(), build(epochs=1, amp="off")
+    theirs = build()
     _, plain = _timed(lambda: _plain_epoch(theirs, split))
-    with tempfile.TemporaryDirectory() as folder:
-        steering, resume = Snapshots(Path(folder)), Path(folder, "resume.safetensors")
-        _, seconds = _timed(lambda: train(ours, split, ours.recipe, 0, steering, None, resume))
     yield Figure("training: rows a second, plain loop", len(split) / plain)
-    yield Figure("training: time / plain loop", seconds / plain, 1.1)
+    tuned = split.inputs.kind == "image" and theirs.device.type == "cpu"
+    limits = {"off": 1 / 1.5, "bf16": 1 / 2.5} if tuned else {"off": 1.1, "bf16": 1.1}
+    if not has_bfloat16(theirs.device):
+        del limits["bf16"]
+    for amp, limit in limits.items():
+        ours, suffix = build(epochs=1, amp=amp), ", bf16" * (amp == "bf16")
+        with tempfile.TemporaryDirectory() as folder:
+            steering, resume = Snapshots(Path(folder)), Path(folder, "resume.safetensors")
+            _, seconds = _timed(partial(train, ours, split, ours.recipe, 0, steering, None, resume))
+        yield Figure(f"training: rows a second{suffix or ', float32'}", len(split) / seconds)
+        yield Figure(f"training: time / plain loop{suffix}", seconds / plain, limit)
 
 
 @torch.no_grad()

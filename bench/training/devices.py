@@ -1,6 +1,7 @@
 """Choosing a device, and making its arithmetic repeatable."""
 
 import os
+import platform
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -9,6 +10,7 @@ from typing import Any
 import torch
 
 from bench.errors import BenchError
+from bench.support import progress
 from bench.support.device_names import check_device_name
 
 
@@ -45,6 +47,24 @@ def _check_supported(index: int) -> None:
 
 def describe_device(device: torch.device) -> str:
     return f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else "cpu"
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether it multiplies bfloat16 in hardware. torch's own checks count emulation too."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device) >= (8, 0)
+    if not (torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()):
+        return False
+    checks = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
+    return platform.machine() != "x86_64" or any(getattr(torch.cpu, c, bool)() for c in checks)
+
+
+def warn_if_emulated(device: torch.device, setting: str, remedy: str) -> None:
+    if not has_bfloat16(device):
+        progress.warn(
+            f"{setting}=bf16 is only emulated on this {'GPU' if device.type == 'cuda' else 'CPU'}, "
+            f"so it is slower than float32 as well as less exact. Use {setting}={remedy}."
+        )
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from bench.recipe import SMALL_MODELS, Recipe
 from bench.support import interrupt, progress
 from bench.support.arrays import derive_seed, stream
 from bench.support.heap import reusing_memory
-from bench.training.devices import seeded
+from bench.training.devices import seeded, warn_if_emulated
 from bench.training.loader import load_batches
 from bench.training.network import Network
 from bench.training.optimizers import set_rate
@@ -44,6 +44,8 @@ def train(
     """
     state = TrainState(network, recipe, steering or Steering())
     last_saved = time.monotonic()
+    if recipe.amp == "bf16":
+        warn_if_emulated(network.device, "stage1.amp", "off")
 
     def checkpoint(force: bool = False) -> None:
         nonlocal last_saved

@@ -26,6 +26,7 @@ from bench.training.network import MODEL_FILE, Network
 from bench.training.steering import Steering
 from bench.training.tensor_files import read_tensors
 
+_FIXED_SEED = 1
 EARLY_PERCENTS = (10, 20, 50)
 
 
@@ -48,8 +49,8 @@ class Backbone:
         return {
             "data": allocation.data.fingerprint,
             "rows": digest(self._heldout, rows, allocation.train.y[rows]),
-            "recipe": self.recipe.identity(),
-            "seed": allocation.seed if self.recipe.checkpoint is None else None,
+            "recipe": self.recipe.updated(fixed=False).identity(),
+            "seed": self._seed if self.recipe.checkpoint is None else None,
         }
 
     def has_features(self) -> bool:
@@ -96,11 +97,15 @@ class Backbone:
 
     def _network_key(self) -> dict[str, Any]:
         """What is asked of its features is no reason to train a network again."""
-        recipe = self.recipe.updated(features="float32", moments=False)
+        recipe = self.recipe.updated(features="float32", moments=False, fixed=False)
         return self.key() | {"recipe": recipe.identity()}
 
     def _lacks_early(self, stored: Mapping[str, Array]) -> bool:
         return self.early and any(str(percent) not in stored for percent in EARLY_PERCENTS)
+
+    @property
+    def _seed(self) -> int:
+        return _FIXED_SEED if self.recipe.fixed else self.allocation.seed
 
     @property
     def _heldout(self) -> BoolArray:
@@ -119,14 +124,10 @@ class Backbone:
 
     def _untrained(self) -> Network:
         rows, n_classes = self._rows(), self.allocation.data.n_classes
-        return build_network(self.recipe, rows.inputs, n_classes, self.allocation.seed, rows.y)
+        return build_network(self.recipe, rows.inputs, n_classes, self._seed, rows.y)
 
     def _train(self, folder: Path, device: torch.device) -> None:
-        seed, network, early = (
-            self.allocation.seed,
-            self._untrained().to(device),
-            Snapshots(folder),
-        )
+        seed, network, early = self._seed, self._untrained().to(device), Snapshots(folder)
         if self.recipe.checkpoint is None:
             resume_file, label = folder / f"{RESUME}.safetensors", f"backbone, seed {seed}"
             log = train(network, self._rows(), self.recipe, seed, early, None, resume_file, label)

@@ -3,16 +3,19 @@
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 
-from bench import load_model
+from bench import load_model, plot
+from bench.data.images import thumbnail
 from bench.data.text import TextInputs
 from bench.support import interrupt
+from bench.support.files import read_arrays, write_arrays
 from bench.training import frozen
 from bench.training.inference import extraction
 from bench.training.network import Network
-from tests.helpers.media import sentence_table
+from tests.helpers.media import picture_table, sentence_table
 from tests.synthetic import feature_file
-from tests.tiny_models import tiny_bert
+from tests.tiny_models import tiny_bert, tiny_timm
 
 ROWS = 240
 
@@ -146,3 +149,20 @@ def test_backbones_share_no_first_phase(bench, flags):
     for pooling in ("mean", "cls"):
         bench("run", "--methods", "jtt", *flags, "stage1.frozen=true", f"stage1.pooling={pooling}")
     assert len(list(bench.out.glob("_cache/phase-*"))) == 2
+
+
+def test_examples_show_the_photographs_behind_frozen_features(bench, tmp_path):
+    table, model = picture_table(tmp_path), tiny_timm(tmp_path / "model")
+    settings = (f"stage1.model={model}", "stage1.image_size=32", "stage1.frozen=true")
+    bench("run", "--methods", "gsr", "--datasets", table, "--set", *settings, "gsr.steps=3")
+    path = bench.results()[0]["folder"] / "weights.npz"
+    stored = read_arrays(path)
+    heaviest = pd.read_csv(table).query("split == 'train'").iloc[stored["weights"].argmax()]
+    with Image.open(tmp_path / heaviest.filename) as picture:
+        assert np.array_equal(stored["most_previews"][0], thumbnail(picture))
+    (drawing,) = plot("examples", bench.out).values()
+
+    write_arrays(
+        path, {key: stored[key] for key in stored if not key.startswith(("most", "least"))}
+    )
+    assert plot("examples", bench.out)[drawing.name].png() == drawing.png()

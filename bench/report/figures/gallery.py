@@ -1,7 +1,7 @@
 """Which figures a store's runs allow, with their names and captions."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -10,13 +10,14 @@ from bench.report.entries import Entry, Stat
 from bench.report.figures import leaderboard_plots, score_plots, weight_plots
 from bench.report.figures.drawing import Drawing
 from bench.report.figures.leaderboard_plots import Panel, Point
+from bench.report.figures.weight_plots import Weights
 from bench.report.layout import Column, Layout, Row, can_average
 from bench.report.metrics import MEAN, WORST_GROUP, Metric, measure, misleads
 from bench.report.study_results import StudyResults
 from bench.report.tables import ranks
 from bench.report.tables.results_table import average
 from bench.report.wording import count, named_seeds, titled
-from bench.store.results import Store
+from bench.store.results import Result, Store
 from bench.support.files import read_arrays
 
 _WEIGHTS = "a method that learns sample weights, such as gsr"
@@ -43,12 +44,18 @@ def score_drawings(
     return _distinct(chain(*each, _across_datasets(layout, kinds, metric)))
 
 
-def weight_drawings(layout: Layout, kinds: Collection[str]) -> list[Drawing]:
+def stored_weights(result: Result) -> Weights:
+    return read_arrays(result.folder / "weights.npz")
+
+
+def weight_drawings(
+    layout: Layout, kinds: Collection[str], read: Callable[[Result], Weights] = stored_weights
+) -> list[Drawing]:
     return _distinct(
         drawing
         for column in layout.columns
         for row, entry in layout.within(column)
-        for drawing in _weights(column, row, entry, kinds)
+        for drawing in _weights(column, row, entry, kinds, read)
     )
 
 
@@ -162,9 +169,18 @@ def _of(kind: str, metric: Metric) -> str:
     return kind if metric is WORST_GROUP else f"{kind}-{metric.name}"
 
 
-def _weights(column: Column, row: Row, entry: Entry, kinds: Collection[str]) -> Iterator[Drawing]:
-    paths = {seed: result.folder / "weights.npz" for seed, result in entry.results.items()}
-    by_seed = {seed: read_arrays(path) for seed, path in paths.items() if path.is_file()}
+def _weights(
+    column: Column,
+    row: Row,
+    entry: Entry,
+    kinds: Collection[str],
+    read: Callable[[Result], Weights],
+) -> Iterator[Drawing]:
+    by_seed = {
+        seed: read(result)
+        for seed, result in entry.results.items()
+        if (result.folder / "weights.npz").is_file()
+    }
     if not by_seed:
         return
     runs, names, seeds = list(by_seed.values()), entry.fact("group_names"), named_seeds(by_seed)

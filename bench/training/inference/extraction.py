@@ -12,7 +12,7 @@ from bench.inputs import ArrayInputs, Batch, Inputs
 from bench.recipe import SMALL_MODELS, Recipe
 from bench.support import interrupt
 from bench.support.arrays import FloatArray, IntArray
-from bench.training.devices import threads
+from bench.training.devices import threads, warn_if_emulated
 from bench.training.inference.rewrite import for_inference
 from bench.training.loader import in_batches, load_batches
 
@@ -45,6 +45,8 @@ def extract(
     plans = [[rows] if small else _batches(inputs, rows, recipe, device) for rows in blocks]
     batches = [rows for plan in plans for rows in plan]
     dtype = torch.bfloat16 if recipe.features == "bf16" and not small else torch.float32
+    if dtype == torch.bfloat16 and len(inputs) > 1:  # planning tries one row, on any machine
+        warn_if_emulated(device, "stage1.features", "float32")
     if not small and (len(inputs) >= _FEWEST_ROWS_TO_REWRITE or dtype != torch.float32):
         sample = next(load_batches(inputs, [np.arange(1)], recipe, device))
         featurizer = for_inference(featurizer, sample, dtype)

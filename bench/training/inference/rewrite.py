@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from bench.inputs import Batch
+from bench.training.devices import has_bfloat16
 
 _LARGEST_FOLDING_ERROR = 1e-3  # relative; rounding gives about 1e-6
 _HAS_ONEDNN = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512") and all(
@@ -21,8 +22,8 @@ _HAS_ONEDNN = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512") and 
 def for_inference(module: nn.Module, sample: Batch, dtype: torch.dtype) -> nn.Module:
     """`module` is in evaluation mode, and `sample` is a small batch on its device."""
     fast = _fold_batch_norms(module, sample).to(dtype).requires_grad_(False)
-    on_cpu = next(fast.parameters()).is_cpu
-    onednn = on_cpu and _HAS_ONEDNN and (dtype == torch.float32 or has_bfloat16())
+    first = next(fast.parameters())
+    onednn = first.is_cpu and _HAS_ONEDNN and (dtype == torch.float32 or has_bfloat16(first.device))
     for layer in fast.modules():
         if type(layer) is nn.Conv2d:
             layer.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -31,14 +32,6 @@ def for_inference(module: nn.Module, sample: Batch, dtype: torch.dtype) -> nn.Mo
         elif type(layer) is nn.Linear and onednn and dtype == torch.float32:
             layer.__class__ = _OneDNNLinear
     return fast
-
-
-def has_bfloat16() -> bool:
-    """Whether this processor multiplies bfloat16 in hardware."""
-    return any(
-        getattr(torch.cpu, name, bool)()
-        for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
-    )
 
 
 def _fold_batch_norms(module: nn.Module, sample: Batch) -> nn.Module:
