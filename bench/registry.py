@@ -85,9 +85,9 @@ def _discover(package: str, base: type) -> dict[str, Any]:
 
 
 def _built_in(package: str, base: type) -> list[Any]:
+    found = pkgutil.walk_packages(import_module(package).__path__, f"{package}.")
     # A leading underscore marks a module of shared code.
-    names = [module.name for module in pkgutil.iter_modules(import_module(package).__path__)]
-    modules = [import_module(f"{package}.{name}") for name in names if not name.startswith("_")]
+    modules = [import_module(module.name) for module in found if "._" not in module.name]
     return [
         cls
         for module in modules

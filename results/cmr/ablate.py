@@ -17,8 +17,8 @@ from bench import registry
 from bench.data import Data
 from bench.data.metrics import score
 from bench.dataset import DataParams
-from bench.methods import _cross_fitting, _levelling, _soft_groups, cmr
-from bench.methods._cross_fitting import Pool
+from bench.methods.cross_fitted import _cross_fitting, _levelling, _soft_groups, cmr
+from bench.methods.cross_fitted._cross_fitting import Pool
 from bench.protocol import Allocation
 from bench.task import FeatureTask
 

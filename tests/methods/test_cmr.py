@@ -21,8 +21,8 @@ from bench.data.groups import disjoint_groups, membership
 from bench.engine import kernels
 from bench.engine.crossfit import FoldHeads, heads
 from bench.inputs import ArrayInputs
-from bench.methods._cross_fitting import pooled
-from bench.methods._soft_groups import shifted_posterior, soft_groups
+from bench.methods.cross_fitted._cross_fitting import pooled
+from bench.methods.cross_fitted._soft_groups import shifted_posterior, soft_groups
 from bench.task import FeatureTask
 from tests.engine.test_devices import CUDA
 from tests.methods.tasks import method, run

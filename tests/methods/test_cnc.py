@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.nn.functional import cosine_similarity, cross_entropy
 
-from bench.methods.cnc import CnCParams, Contrast, contrastive_loss
+from bench.methods.inferred_groups.cnc import CnCParams, Contrast, contrastive_loss
 from bench.support.arrays import stream
 from bench.training.derivatives import flat_parameters
 from tests.methods.tasks import method, network_task, run

@@ -7,8 +7,8 @@ from sklearn.multiclass import OneVsRestClassifier
 from sklearn.preprocessing import StandardScaler
 
 from bench import registry
-from bench.methods import _sparse_logistic
-from bench.methods.dfr import DFR
+from bench.methods.last_layer import _sparse_logistic
+from bench.methods.last_layer.dfr import DFR
 from bench.recipe import Recipe
 from bench.training.models.build import build_network
 from tests.synthetic import feature_arrays, feature_file

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 from scipy.stats import zscore
 
-from bench.methods._prototypes import Member, MemberTraining
+from bench.methods.last_layer._prototypes import Member, MemberTraining
 from bench.predictor import PrototypeHead
 from tests.methods.tasks import model_of, run
 from tests.synthetic import feature_arrays, feature_file

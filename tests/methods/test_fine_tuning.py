@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 from scipy.stats import entropy
 
-from bench.methods import self as self_module
-from bench.methods.afr import row_weights
-from bench.methods.self import BalancedSteps, disagreement
+from bench.methods.last_layer import self as self_module
+from bench.methods.last_layer.afr import row_weights
+from bench.methods.last_layer.self import BalancedSteps, disagreement
 from bench.predictor import LinearHead
 from bench.recipe import Recipe
 from bench.task import FeatureTask, Stage1, Task

@@ -6,7 +6,7 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from bench.methods._group_training import BalancedGroups, DROParams, WorstGroups
-from bench.methods.jtt import Repeated
+from bench.methods.inferred_groups.jtt import Repeated
 from bench.training import stage1
 from bench.training.derivatives import flat_parameters
 from bench.training.steering import Steering

@@ -6,14 +6,14 @@ import torch
 from scipy.optimize import linprog
 from torch.nn.functional import cross_entropy, one_hot
 
-from bench.methods._environments import PenaltyParams, attributes, equal_batches
 from bench.methods._mixing import mixed_loss
-from bench.methods.cvar_dro import tail_mean
-from bench.methods.gla import log_shares
-from bench.methods.irm import Invariant, IRMParams, slopes
-from bench.methods.lff import FromFailure
-from bench.methods.lisa import LISAParams, SelectivePairs, paste_box
-from bench.methods.vrex import EqualRisks
+from bench.methods.given_groups._environments import PenaltyParams, attributes, equal_batches
+from bench.methods.given_groups.gla import log_shares
+from bench.methods.given_groups.irm import Invariant, IRMParams, slopes
+from bench.methods.given_groups.lisa import LISAParams, SelectivePairs, paste_box
+from bench.methods.given_groups.vrex import EqualRisks
+from bench.methods.inferred_groups.lff import FromFailure
+from bench.methods.without_groups.cvar_dro import tail_mean
 from tests.methods.tasks import method, model_of, network_task, run
 from tests.synthetic import feature_arrays, feature_file
 

@@ -8,9 +8,15 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
-from bench.methods._full_gsr import Influence
-from bench.methods._retraining import Reweighter, Weighted, retrain_and_reweight
-from bench.methods.maple import INNER_RATE, Coreset, MAPLEParams, hypergradient, within_budget
+from bench.methods.reweighting._full_gsr import Influence
+from bench.methods.reweighting._retraining import Reweighter, Weighted, retrain_and_reweight
+from bench.methods.reweighting.maple import (
+    INNER_RATE,
+    Coreset,
+    MAPLEParams,
+    hypergradient,
+    within_budget,
+)
 from bench.training.derivatives import flat_parameters, set_flat_parameters
 from tests.methods.tasks import method, network_task, run
 from tests.synthetic import feature_arrays, feature_file

@@ -8,8 +8,12 @@ from hypothesis import strategies as st
 
 from bench.data import Split
 from bench.inputs import ArrayInputs
-from bench.methods._attribute_predictor import Attributes, PseudoLabelling, balancing_thresholds
-from bench.methods.ssa import SSA
+from bench.methods.inferred_groups._attribute_predictor import (
+    Attributes,
+    PseudoLabelling,
+    balancing_thresholds,
+)
+from bench.methods.inferred_groups.ssa import SSA
 from bench.training.task import NetworkTask
 from tests.methods.tasks import method, model_of, network_task, run
 from tests.synthetic import feature_arrays, feature_file

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from bench.methods._twins import Twins, discover
+from bench.methods.inferred_groups._twins import Twins, discover
 from tests.methods.tasks import network_task, run
 from tests.synthetic import feature_arrays, feature_file
 

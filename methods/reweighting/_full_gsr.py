@@ -23,7 +23,7 @@ from bench.training.models.build import build_network
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
-from ._recipes import TRAINING_SPACES, merged
+from .._recipes import TRAINING_SPACES, merged
 from ._retraining import Reweighter, group_shares, losses_and_errors, retrain_and_reweight
 
 # The cost of a gradient and of a Hessian product, in forward passes.

@@ -18,7 +18,7 @@ from bench.training.derivatives import gradient_alignments, loss_gradient, set_f
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
-from ._recipes import TRAINING_SPACES, merged
+from .._recipes import TRAINING_SPACES, merged
 from ._retraining import Reweighter, group_shares, losses_and_errors, retrain_and_reweight
 
 # The authors' inner rate. It only scales the gradients; with a rate such as BERT's they would

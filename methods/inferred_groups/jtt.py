@@ -15,9 +15,7 @@ from bench.support.arrays import BoolArray, IntArray
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
-from ._first_stage import FIRST_DIVERGED, FirstERMParams, FirstStageMethod, first_predictions
-from ._pilots import best_in_pilots
-from ._recipes import (
+from .._recipes import (
     BERT_FINE_TUNING,
     GROUP_DRO_IMAGES,
     TRAINING_SPACES,
@@ -25,6 +23,8 @@ from ._recipes import (
     on_digits,
     training,
 )
+from ._first_stage import FIRST_DIVERGED, FirstERMParams, FirstStageMethod, first_predictions
+from ._pilots import best_in_pilots
 
 _MOST_BALANCING_COPIES = 100
 _TEXT = {

@@ -22,7 +22,7 @@ from bench.support.arrays import FloatArray, IntArray
 from bench.task import FeatureTask
 from bench.training.stage1 import moments_of
 
-from ._recipes import RECIPE_B_TEXT
+from .._recipes import RECIPE_B_TEXT
 from ._sparse_logistic import SparseLogistic
 
 C_GRID = (1.0, 0.7, 0.3, 0.1, 0.07, 0.03, 0.01)

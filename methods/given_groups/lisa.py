@@ -18,10 +18,10 @@ from bench.support.arrays import IntArray
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
+from .._mixing import Mixing, mixed_loss
+from .._recipes import NO_AUGMENTATION, TRAINING_SPACES, merged, training
+from .._subpopbench import SUBPOPBENCH_PRESETS
 from ._environments import ATTRIBUTE_NOTE, attributes, equal_batches
-from ._mixing import Mixing, mixed_loss
-from ._recipes import NO_AUGMENTATION, TRAINING_SPACES, merged, training
-from ._subpopbench import SUBPOPBENCH_PRESETS
 
 _WITHIN_CLASS = {"mix": "cutmix", "same_class": 1}
 

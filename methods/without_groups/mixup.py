@@ -11,9 +11,9 @@ from bench.support.arrays import IntArray
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
-from ._mixing import Mixing, mixed_loss
-from ._recipes import TRAINING_SPACES, merged
-from ._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
+from .._mixing import Mixing, mixed_loss
+from .._recipes import TRAINING_SPACES, merged
+from .._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
 
 
 class MixupParams(TrainingParams):

@@ -24,8 +24,8 @@ from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
+from .._recipes import BERT_FINE_TUNING, GROUP_DRO_IMAGES, TRAINING_SPACES, merged, on_digits
 from ._first_stage import FIRST_DIVERGED, FirstERMParams, FirstStageMethod, first_predictions
-from ._recipes import BERT_FINE_TUNING, GROUP_DRO_IMAGES, TRAINING_SPACES, merged, on_digits
 
 
 class CnCParams(FirstERMParams):

@@ -3,8 +3,8 @@
 from bench.method import Budget, Fit, NetworkMethod, Published
 from bench.training.task import NetworkTask
 
-from ._group_training import DRO_PRESETS, DRO_SPACES, DROParams, WorstGroups
-from ._recipes import GROUP_DRO_IMAGES, merged
+from .._group_training import DRO_PRESETS, DRO_SPACES, DROParams, WorstGroups
+from .._recipes import GROUP_DRO_IMAGES, merged
 
 
 class GroupDRO(NetworkMethod):

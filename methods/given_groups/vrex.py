@@ -9,9 +9,9 @@ from bench.support.arrays import IntArray
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
+from .._recipes import merged
+from .._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS, SUBPOPBENCH_WARMUP
 from ._environments import PENALTY_SPACES, Penalised, PenaltyParams, means_by
-from ._recipes import merged
-from ._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS, SUBPOPBENCH_WARMUP
 
 
 class VREx(NetworkMethod):

@@ -5,8 +5,8 @@ from typing import ClassVar
 from bench.method import Budget, Fit, NetworkMethod, Presets
 from bench.training.task import NetworkTask
 
-from ._group_training import BalancedGroups
-from ._recipes import AS_IN_BALANCING, BALANCING_PRESETS, TRAINING_SPACES
+from .._group_training import BalancedGroups
+from .._recipes import AS_IN_BALANCING, BALANCING_PRESETS, TRAINING_SPACES
 
 
 class RWG(NetworkMethod):

@@ -19,9 +19,9 @@ from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
+from .._recipes import TRAINING_SPACES, merged
+from .._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
 from ._pilots import best_in_pilots
-from ._recipes import TRAINING_SPACES, merged
-from ._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
 
 _AUTHORS_Q = 0.7
 # Where the hard rows are noise, a large q teaches the opposite of the labels.

@@ -13,8 +13,8 @@ from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
-from ._recipes import TRAINING_SPACES, merged
-from ._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
+from .._recipes import TRAINING_SPACES, merged
+from .._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
 
 
 class CVaRParams(TrainingParams):

@@ -9,10 +9,10 @@ from bench.support.arrays import Array
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
-from ._group_training import BalancedGroups
-from ._recipes import TRAINING_SPACES
-from ._second_phase import SecondPhaseMethod
-from ._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
+from .._group_training import BalancedGroups
+from .._recipes import TRAINING_SPACES
+from .._second_phase import SecondPhaseMethod
+from .._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
 
 
 class CRT(SecondPhaseMethod):

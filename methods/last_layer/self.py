@@ -24,8 +24,8 @@ from bench.training.loop import train
 from bench.training.steering import Steering
 from bench.training.task import DIVERGED
 
-from ._head import best_on, head_network
-from ._recipes import RECIPE_B, merged, on_digits
+from .._head import best_on, head_network
+from .._recipes import RECIPE_B, merged, on_digits
 
 _CHECKPOINTS = (10, 20, 50)
 _ROWS = (20, 100, 500)

@@ -25,8 +25,8 @@ from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.task import Trained
 
-from ._head import best_on, head_network
-from ._recipes import RECIPE_B, merged, training
+from .._head import best_on, head_network
+from .._recipes import RECIPE_B, merged, training
 
 _GAMMAS = (0, 1, 3, 10)
 

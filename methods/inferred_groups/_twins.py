@@ -18,7 +18,7 @@ from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
-from ._head import head_network
+from .._head import head_network
 
 
 def discover(task: NetworkTask, recipes: list[Recipe], probe: bool) -> dict[str, Array]:

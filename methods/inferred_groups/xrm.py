@@ -19,10 +19,10 @@ from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
-from ._group_training import DRO_SPACES, DROParams, WorstGroups
-from ._recipes import NO_AUGMENTATION, merged
-from ._second_phase import SecondPhaseMethod
-from ._subpopbench import SUBPOPBENCH_PRESETS
+from .._group_training import DRO_SPACES, DROParams, WorstGroups
+from .._recipes import NO_AUGMENTATION, merged
+from .._second_phase import SecondPhaseMethod
+from .._subpopbench import SUBPOPBENCH_PRESETS
 from ._twins import discover
 
 _RATE_FACTORS = (1, 0.1, 0.01)

@@ -18,7 +18,7 @@ from bench.support.arrays import IntArray
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
-from ._recipes import TRAINING_SPACES, merged, on_digits
+from .._recipes import TRAINING_SPACES, merged, on_digits
 
 ATTRIBUTE_NOTE = "A row's attribute is its group's rank within its class."
 _ON_SMALL_NETWORKS = {"penalty": LogUniform(0.1, 100)}

@@ -17,9 +17,9 @@ from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
+from .._recipes import TRAINING_SPACES, merged
+from .._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
 from ._environments import ATTRIBUTE_NOTE, attributes
-from ._recipes import TRAINING_SPACES, merged
-from ._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
 
 
 class GLAParams(TrainingParams):

@@ -10,7 +10,7 @@ from bench.method import Budget, Fit, NetworkMethod, Presets, TrainingParams
 from bench.support.arrays import IntArray
 from bench.training.task import NetworkTask
 
-from ._recipes import AS_IN_BALANCING, BALANCING_PRESETS, TRAINING_SPACES
+from .._recipes import AS_IN_BALANCING, BALANCING_PRESETS, TRAINING_SPACES
 
 _LONGEST_STRETCH = 10
 

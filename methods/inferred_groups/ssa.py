@@ -17,10 +17,10 @@ from bench.recipe import Recipe
 from bench.support.arrays import Array
 from bench.training.task import NetworkTask
 
+from .._group_training import DRO_PRESETS, DRO_SPACES, DROParams, WorstGroups
+from .._recipes import GROUP_DRO_IMAGES, merged
 from ._attribute_predictor import Attributes, PseudoLabelling
 from ._first_stage import FirstStageMethod, FirstStageParams
-from ._group_training import DRO_PRESETS, DRO_SPACES, DROParams, WorstGroups
-from ._recipes import GROUP_DRO_IMAGES, merged
 
 _FOLDS = 3
 _ROUNDS = 10  # after each, the predictor is scored and its thresholds are set anew

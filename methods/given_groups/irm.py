@@ -13,9 +13,9 @@ from bench.support.arrays import IntArray
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
+from .._recipes import NO_AUGMENTATION, merged
+from .._subpopbench import SUBPOPBENCH_PRESETS, SUBPOPBENCH_WARMUP
 from ._environments import ATTRIBUTE_NOTE, PENALTY_SPACES, Penalised, PenaltyParams, means_by
-from ._recipes import NO_AUGMENTATION, merged
-from ._subpopbench import SUBPOPBENCH_PRESETS, SUBPOPBENCH_WARMUP
 
 
 class IRMParams(PenaltyParams):

@@ -4,8 +4,8 @@ from bench.data import Split
 from bench.method import Budget
 from bench.support.arrays import IntArray
 
-from ._recipes import BALANCING_PRESETS
-from .subg import SUBG
+from .._recipes import BALANCING_PRESETS
+from ..given_groups.subg import SUBG
 
 
 class SUBY(SUBG):

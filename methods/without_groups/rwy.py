@@ -3,8 +3,8 @@
 from bench.method import Budget, Fit, NetworkMethod
 from bench.training.task import NetworkTask
 
-from ._group_training import BalancedGroups
-from ._recipes import AS_IN_BALANCING, BALANCING_PRESETS, TRAINING_SPACES
+from .._group_training import BalancedGroups
+from .._recipes import AS_IN_BALANCING, BALANCING_PRESETS, TRAINING_SPACES
 
 
 class RWY(NetworkMethod):

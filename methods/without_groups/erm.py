@@ -15,7 +15,7 @@ from bench.task import FeatureTask
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
-from ._recipes import RECIPE_B_TEXT, TRAINING_SPACES
+from .._recipes import RECIPE_B_TEXT, TRAINING_SPACES
 
 _FEW_UPDATES = 2000
 _CLEAR_GAIN = 0.02

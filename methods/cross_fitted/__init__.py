@@ -1,0 +1,1 @@
+"""Last-layer methods that fit on all of validation, and are scored out of fold."""

@@ -1,0 +1,1 @@
+"""Methods that train a network on the groups of the training rows."""

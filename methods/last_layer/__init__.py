@@ -1,0 +1,1 @@
+"""Methods that fit a head on stage 1's features."""
