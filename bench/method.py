@@ -1,4 +1,4 @@
-"""The Method contract. A method is one file in methods/, or an entry point."""
+"""The contract of methods and their parts. Each is one file in methods/, or an entry point."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -9,7 +9,6 @@ from pydantic import Field
 
 from bench import params as settings
 from bench.data import Outline, Split
-from bench.predictor import Predictor
 from bench.recipe import Recipe
 from bench.search import Rule, Space
 from bench.support.arrays import Array, FloatArray, IntArray
@@ -49,10 +48,22 @@ class Published:
 
 
 @dataclass(frozen=True, eq=False)
+class Inferred:
+    """What a group inference found."""
+
+    groups: IntArray  # an id for each row of `task.train`
+    attributes: IntArray | None = None  # of those rows, if a value means the same in every class
+    # An id for each row of `task.validation`. These then select, and no true group is needed.
+    validation: IntArray | None = None
+    flags: Sequence[str] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
-    predictor: Predictor
+    predictor: Any  # a Predictor. Another object with `predict` is scored, and not saved.
     # The validation rows that chose the model; default all. If the predictor was then fitted on
-    # them too, `val_predictions` holds the predictions made before that.
+    # them too, `val_logits` or `val_predictions` holds what was predicted before that.
     selected_on: Split | None = None
     val_predictions: IntArray | None = None
     best_step: int | None = None  # from 1
@@ -63,6 +74,8 @@ class Fit:
     arrays: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)  # saved as NAME.npz
     # Its own validation criterion, higher is better. Without --select, a search chooses by it.
     search_score: float | None = None
+    val_logits: FloatArray | None = None
+    inferred: Inferred | None = None  # the groups that it trained on, for `export groups`
 
 
 class Phase(NamedTuple):
@@ -73,7 +86,9 @@ class Phase(NamedTuple):
     compute: Callable[[Any], Mapping[str, Array]]  # from a NetworkTask
 
 
-class Method(ABC):
+class Part(ABC):
+    """What methods and group inferences have in common."""
+
     name: ClassVar[str]
     title: ClassVar[str] = ""  # in tables; default the name
     note: ClassVar[str] = ""  # a footnote to its figures in tables
@@ -83,13 +98,11 @@ class Method(ABC):
     spaces: ClassVar[Mapping[str, Space]] = {}  # for --search, keyed like presets
     published: ClassVar[Published] = Published()
     version: ClassVar[int] = 1  # raise it when a fix changes results, so old runs stay apart
+    # What it reads beside classes and groups: "attributes", "validation attributes" or "units".
+    reads: ClassVar[Collection[str]] = ()
 
     def __init__(self, params: Any) -> None:
         self.params = params
-
-    def recipe(self, stage1: Recipe) -> Recipe:
-        """The recipe that this method trains with, given the dataset's."""
-        return stage1
 
     def check(self, recipe: Recipe, data: Outline) -> None:  # noqa: B027 (optional)
         """Raise BenchError for a run that cannot work. Called before anything trains."""
@@ -98,13 +111,49 @@ class Method(ABC):
         """Parameters that the other values leave without effect, each with the reason."""
         return {}
 
-    def idle_rules(self) -> Collection[Rule]:
-        """The values of --select that change nothing within a run."""
-        return ["mean" if self.budget.val == "none" else "worst-group"]
-
     def uses_adamw_decay(self, recipe: Recipe) -> bool:
         """Whether `recipe.decay` matters to any network that it trains."""
         return recipe.decays
+
+
+class GroupInference(Part):
+    """Finds training groups for a method that needs them, as in `--methods xrm+rwg`."""
+
+    budget = Budget(train=False, val="none")
+    finds_validation_groups: ClassVar[bool] = False  # whether it gives `Inferred.validation`
+
+    @abstractmethod
+    def first_phase(self, recipe: Recipe) -> Phase:
+        """Its work, given stage 1's recipe. It is done once for all methods that it joins."""
+
+    @abstractmethod
+    def groups(self, found: Mapping[str, Array], task: Any) -> Inferred:
+        """From what the phase computed. `task` is a NetworkTask."""
+
+    def finds_attributes(self, n_classes: int) -> bool:
+        """Whether it gives `Inferred.attributes`."""
+        return False
+
+    def infer(self, task: Any) -> Inferred:
+        return self.groups(task.cached(*self.first_phase(task.recipe)), task)
+
+
+class Method(Part):
+    adds_hidden_layer: ClassVar[bool] = False  # to a linear model
+    cautions: ClassVar[Mapping[str, str]] = {}  # by the name of a metric that misleads about it
+
+    def recipe(self, stage1: Recipe) -> Recipe:
+        """The recipe that this method trains with, given the dataset's."""
+        return stage1
+
+    @classmethod
+    def recipe_keys(cls) -> dict[str, str]:
+        """The `stage1.*` keys that its parameters replace, each with the parameter's name."""
+        return {}
+
+    def idle_rules(self) -> Collection[Rule]:
+        """The values of --select that change nothing within a run."""
+        return ["mean" if self.budget.val == "none" else "worst-group"]
 
 
 class LastLayerMethod(Method):
@@ -139,17 +188,22 @@ class TrainingParams(settings.Params):
 
 
 class NetworkMethod(Method):
-    """Trains a whole network. A parameter named like a recipe key overrides that key."""
+    """Trains a whole network."""
 
     Params: ClassVar[type[settings.Params]] = TrainingParams
     # Whether stage1.checkpoint and stage1.fixed replace its training with stage 1's network.
     accepts_checkpoint: ClassVar[bool] = False
     own_sampler: ClassVar[bool] = False  # whether it draws its rows, whatever stage1.sampler says
 
+    @classmethod
+    def recipe_keys(cls) -> dict[str, str]:
+        keys = TrainingParams.model_fields if issubclass(cls.Params, TrainingParams) else ()
+        return {key: key for key in keys}
+
     def recipe(self, stage1: Recipe) -> Recipe:
         if stage1.fixed:
             return stage1
-        own = self.params.model_dump(include=set(Recipe.model_fields), exclude_none=True)
+        own = self.params.model_dump(include=set(self.recipe_keys()), exclude_none=True)
         if not self.accepts_checkpoint:
             own["checkpoint"] = None
         if self.own_sampler:
@@ -163,3 +217,12 @@ class NetworkMethod(Method):
     @abstractmethod
     def fit(self, task: Any) -> Fit:
         """`task` is a `bench.training.task.NetworkTask`, from the layer above this contract."""
+
+
+def merged(*tables: Presets) -> Presets:
+    """One table of presets or spaces from several; within a dataset, later values win."""
+    combined: dict[str, dict[str, Any]] = {}
+    for table in tables:
+        for dataset, values in table.items():
+            combined.setdefault(dataset, {}).update(values)
+    return combined

@@ -1,45 +1,120 @@
-"""What a method returns, for the harness to score."""
+"""What a method returns, for the harness to score and to save."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Self
 
 import numpy as np
 
+from bench.errors import BenchError
 from bench.inputs import ArrayInputs, Inputs
+from bench.support import progress
 from bench.support.arrays import FloatArray, IntArray
 
 _VALUES_A_BLOCK = 1 << 19
 _LARGEST_LOGIT = 1e30  # stands for an infinite one, as of a class that training lacked
+# Every subclass that has been defined. A stored model names its class, and nothing is imported.
+KINDS: dict[str, type["Predictor"]] = {}
 
 
-class Predictor(Protocol):
-    """One that also has `probabilities(inputs)`, rows × classes, gets AUROC and ECE."""
+class Predictor:
+    """Write `logits`. The attributes are saved, unless `state` says what to save instead."""
 
-    def predict(self, inputs: Inputs) -> IntArray: ...
+    def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._kind = kind or f"{cls.__module__}.{cls.__qualname__}"  # type: ignore[attr-defined]
+        KINDS[cls._kind] = cls  # type: ignore[attr-defined]
 
-
-@dataclass(frozen=True, eq=False)
-class LinearHead:
-    weight: FloatArray  # classes × d
-    bias: FloatArray
-
-    def logits(self, x: FloatArray) -> FloatArray:
-        # float64 keeps predictions alike on every machine; blocks keep the converted copy small.
-        weight = self.weight.astype(np.float64).T
-        size = max(1, _VALUES_A_BLOCK // x.shape[1])
-        blocks = [x[start : start + size] @ weight for start in range(0, len(x), size)]
-        return np.concatenate(blocks) + self.bias
+    def logits(self, inputs: Any) -> FloatArray:
+        """Rows × classes. With two classes, one logit a row stands for the second."""
+        raise BenchError(f"{type(self).__name__} gives classes and no scores. Use predict.")
 
     def predict(self, inputs: Inputs) -> IntArray:
-        return self.logits(features_of(inputs)).argmax(axis=1)
+        return _logits(self, inputs).argmax(axis=1)
 
     def probabilities(self, inputs: Inputs) -> FloatArray:
-        return softmax(self.logits(features_of(inputs)))
+        return softmax(_logits(self, inputs))
+
+    def state(self) -> Mapping[str, Any]:
+        """Arrays, JSON values, other predictors, and lists and dictionaries of those."""
+        return vars(self)
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        restored = object.__new__(cls)
+        vars(restored).update(state)
+        return restored
+
+
+def outputs(predictor: Any, inputs: Inputs, n_classes: int) -> tuple[IntArray, FloatArray | None]:
+    """Each row's class, and its logits if the predictor has any that go with its classes."""
+    shape, logits = (len(inputs), n_classes), None
+    inherits = [_inherits(predictor, name) for name in ("predict", "probabilities")]
+    if inherits[0]:
+        if (logits := _logits(predictor, inputs)).shape != shape:
+            raise BenchError(
+                f"The predictor's logits have shape {logits.shape}, and must have {shape}: one "
+                "for each row and class."
+            )
+        predicted = logits.argmax(axis=1)
+    else:
+        predicted = np.asarray(predictor.predict(inputs))
+        if predicted.shape != shape[:1] or not np.isin(predicted, np.arange(n_classes)).all():
+            raise BenchError(
+                f"The predictor must return one class from 0 to {n_classes - 1} for each of the "
+                f"{len(inputs)} rows."
+            )
+    if not inherits[1]:
+        logits = _log_probabilities(predictor, inputs, shape)
+    return predicted.astype(np.int64), logits
+
+
+def _inherits(predictor: Any, name: str) -> bool:
+    """Whether this method of it follows from its logits."""
+    own = getattr(predictor, name, None)
+    return own is None or (
+        getattr(own, "__func__", None) is getattr(Predictor, name) and (own.__self__ is predictor)
+    )
+
+
+def _logits(predictor: Any, inputs: Inputs) -> FloatArray:
+    if not hasattr(predictor, "logits"):
+        raise BenchError(f"A predictor needs `logits` or `predict`, and {predictor!r} has neither.")
+    # A head's subclass may have a `logits` that takes only an array.
+    given = features_of(inputs) if isinstance(predictor, LinearHead) else inputs
+    logits = np.asarray(predictor.logits(given))
+    if logits.shape in ((len(inputs),), (len(inputs), 1)):
+        return np.column_stack([np.zeros_like(logits), logits])
+    return logits
+
+
+def _log_probabilities(predictor: Any, inputs: Inputs, shape: tuple[int, int]) -> FloatArray | None:
+    try:
+        shares = np.asarray(predictor.probabilities(inputs), np.float64)
+        # NaN passes: a model that diverged keeps its run, and lacks only AUROC and ECE.
+        if shares.shape != shape or (shares < 0).any() or (abs(shares.sum(1) - 1) > 0.01).any():
+            raise ValueError("it must give each row's classes shares from 0 that sum to 1")
+    except Exception as error:  # a plug-in may use the name for something else
+        name = type(predictor).__name__
+        progress.warn(f"{name} gets no AUROC or ECE, as its `probabilities` failed: {error}")
+        return None
+    with np.errstate(divide="ignore"):
+        return np.log(shares)
 
 
 @dataclass(frozen=True, eq=False)
-class PrototypeHead:
+class LinearHead(Predictor, kind="linear"):
+    weight: FloatArray  # classes × d, or one row for the second of two classes
+    bias: FloatArray
+
+    def logits(self, x: FloatArray | Inputs) -> FloatArray:
+        # float64 keeps predictions alike on every machine; blocks keep the converted copy small.
+        weight = self.weight.astype(np.float64).T
+        return np.concatenate([block @ weight for block in _blocks(x)]) + self.bias
+
+
+@dataclass(frozen=True, eq=False)
+class PrototypeHead(Predictor, kind="prototypes"):
     """An ensemble whose members each choose the class with the nearest prototype."""
 
     prototypes: FloatArray  # members × classes × d, of unit length
@@ -47,17 +122,10 @@ class PrototypeHead:
     centre: FloatArray  # of the columns
     spread: FloatArray
 
-    def logits(self, x: FloatArray) -> FloatArray:
+    def logits(self, x: FloatArray | Inputs) -> FloatArray:
         """The logarithm of the members' mean probability."""
-        size = max(1, _VALUES_A_BLOCK // x.shape[1])
-        blocks = [self._mean_vote(x[start : start + size]) for start in range(0, len(x), size)]
-        return np.log(np.concatenate(blocks).clip(min=np.finfo(np.float64).tiny))
-
-    def predict(self, inputs: Inputs) -> IntArray:
-        return self.logits(features_of(inputs)).argmax(axis=1)
-
-    def probabilities(self, inputs: Inputs) -> FloatArray:
-        return softmax(self.logits(features_of(inputs)))
+        votes = np.concatenate([self._mean_vote(block) for block in _blocks(x)])
+        return np.log(votes.clip(min=np.finfo(np.float64).tiny))
 
     def _mean_vote(self, x: FloatArray) -> FloatArray:
         rows = directions((x.astype(np.float64) - self.centre) / self.spread)
@@ -66,12 +134,10 @@ class PrototypeHead:
         return np.mean([softmax(-member) for member in distances], axis=0)
 
 
-Head = LinearHead | PrototypeHead
-
-
-def stored_head(arrays: Mapping[str, FloatArray]) -> Head:
-    """From the `vars` of either kind."""
-    return PrototypeHead(**arrays) if "prototypes" in arrays else LinearHead(**arrays)
+def _blocks(rows: FloatArray | Inputs) -> list[FloatArray]:
+    x = features_of(rows) if isinstance(rows, Inputs) else rows
+    size = max(1, _VALUES_A_BLOCK // x.shape[1])
+    return [x[start : start + size] for start in range(0, len(x), size)]
 
 
 def directions(x: FloatArray) -> FloatArray:

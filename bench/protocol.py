@@ -11,6 +11,7 @@ from bench.data.cautions import absent_classes, sparse_groups, thin_training_gro
 from bench.data.checks import check_two_classes
 from bench.data.groups import by_unit, ranks_within, stratified_mask
 from bench.data.metrics import Scores, score
+from bench.data.splits import labels_of
 from bench.dataset import DataParams
 from bench.errors import BenchError
 from bench.method import Budget
@@ -80,22 +81,22 @@ class Allocation:
         y = train.y.copy()
         y[order[:count]] = (y[order[:count]] + shifts[:count]) % n_classes
         # Groups are class × attribute, so the clean ones would give the clean class away.
-        moved = self._group_grid
         ids = train.train_groups
-        if ids is not None and moved is not None:
-            ids = moved[y, (moved[train.y] == ids[:, None]).argmax(axis=1)]
+        if ids is not None and (grid := self._group_grid) is not None:
+            ids = grid[y, (grid[train.y] == ids[:, None]).argmax(axis=1)]
         return replace(train, y=y, groups=None, train_groups=ids)
 
     @cached_property
     def _group_grid(self) -> IntArray | None:
-        """Classes × attributes of training group ids, if each class has equally many of its own."""
-        splits = [self.data.train, self.data.val]
-        labels = [(split.y, split.group_ids()) for split in splits if split.groups is not None]
-        y, ids = np.unique(np.concatenate(labels, axis=1), axis=1)
-        counts = np.bincount(y, minlength=self.data.n_classes)
-        if len(np.unique(ids)) < len(ids) or (counts != counts[0]).any():
-            return None
-        return ids.reshape(self.data.n_classes, -1)
+        """Classes × attributes of training group ids, if every cell has one."""
+        splits = [split for split in (self.data.train, self.data.val) if split.groups is not None]
+        rows = labels_of(splits)
+        found = rows.row_attributes(self.data.n_classes)
+        values = np.unique(found.values, return_inverse=True)[1]
+        grid = np.full((self.data.n_classes, values.max() + 1), -1)
+        grid[rows.y, values] = rows.group_ids()
+        whole = grid.min() >= 0 and len(np.unique(grid)) == grid.size
+        return grid if whole and np.isin(rows.group_ids(), grid).all() else None
 
     def labelled(self, mask: BoolArray) -> Split:
         """Train rows, with the labels that the budget allows."""
@@ -131,7 +132,7 @@ class Allocation:
         }
 
     def score_validation(self, rows: IntArray, predicted: IntArray) -> Scores:
-        y, groups = self._validation("y"), self._validation("groups")
+        y, groups = self.validation.y, self.validation.membership()
         return score(predicted, y[rows], groups[rows], self.data.mean_weights)
 
     def check(self) -> list[str]:
@@ -143,7 +144,7 @@ class Allocation:
             warnings += thin_training_groups(train.groups[self.trainable], names)
         if self.budget.val == "none":
             return warnings
-        groups = self._validation("groups")
+        groups = self.validation.membership()
         for name, mask in zip(("target", "val"), self._halves, strict=True):
             if not groups[mask].any():
                 raise BenchError(f"No row of {name} is in a group. Add validation rows.")
@@ -164,7 +165,7 @@ class Allocation:
     def _worst_group(self, rows: Split, predicted: IntArray) -> float:
         if self.budget.val == "none" and self.select is None:
             raise BenchError("Worst-group accuracy is outside this method's label budget.")
-        y = self._validation("y")
+        y = self.validation.y
         if rows.rows.max() >= len(y) or not np.array_equal(y[rows.rows], rows.y):
             raise BenchError("Worst-group accuracy is only available for validation rows.")
         if self.select in (None, "worst-group"):
@@ -172,15 +173,15 @@ class Allocation:
         ungrouped = score(predicted, rows.y, np.ones((len(rows), 1), bool))
         return getattr(ungrouped, RULES[self.select])
 
-    def _validation(self, label: str) -> Any:
-        """A label of every validation row: the data's val, then its target if it has one."""
-        splits = [split for split in (self.data.val, self.data.target) if split is not None]
-        return np.concatenate([getattr(split, label) for split in splits])
+    @cached_property
+    def validation(self) -> Split:
+        """The labels of every validation row: the data's val, then its target if it has one."""
+        return labels_of([own for own in (self.data.val, self.data.target) if own is not None])
 
     @cached_property
     def _kept(self) -> BoolArray:
         """The validation rows left by `data.group_labels`."""
-        ids, limit = self._validation("train_groups"), self.conditions.group_labels
+        ids, limit = self.validation.group_ids(), self.conditions.group_labels
         if limit is None or self.budget.val == "none":
             return np.ones(len(ids), bool)
         rng = stream(self.seed, "group labels")
@@ -199,7 +200,7 @@ class Allocation:
             in_val[: len(self.data.val)] = True
         else:
             # Groups may shape the halves only for a method that may see them.
-            strata = self._validation("train_groups" if self.budget.val == "fit" else "y")[kept]
-            units = None if self.data.val.units is None else self.data.val.units[kept]
-            in_val[kept] = self._draw(0.5, strata, units, "halves", self.fixed_splits)
+            rows = self.validation.take(kept)
+            strata = rows.group_ids() if self.budget.val == "fit" else rows.y
+            in_val[kept] = self._draw(0.5, strata, rows.units, "halves", self.fixed_splits)
         return kept & ~in_val, kept & in_val

@@ -13,18 +13,8 @@ from bench.support.arrays import IntArray
 from bench.support.files import path_digest
 
 SMALL_MODELS = ("linear", "mlp", "tiny-cnn")
-# These say which network reads the inputs, and how. The rest are about training it.
-BACKBONE_KEYS = {
-    *("model", "weights", "checkpoint", "image_size", "max_length", "workers"),
-    *("pooling", "pooling_used", "preprocessing", "features", "frozen", "square_crop", "moments"),
-}
 # These never change what a run computes.
 _RUNTIME_KEYS = {"workers", "checkpoint_seconds", "pooling_used"}
-# At their defaults these stay out of an identity, so that runs stored without them keep theirs.
-_ADDED_KEYS = {
-    *("pooling", "preprocessing", "features", "frozen", "probe"),
-    *("decay", "square_crop", "moments", "centre", "fixed"),
-}
 _ABOUT_EQUAL = 1.25  # the largest class's rows over the smallest's
 _LOST_IN_FLOAT32 = 2**-25  # 1 minus this, or less, rounds to 1
 
@@ -52,7 +42,9 @@ class Preprocessing(Params):
         return self.updated(resize=scale(self.resize), crop=scale(self.crop))
 
 
-class Recipe(Params):
+class Encoder(Params):
+    """Which network reads the inputs, and how."""
+
     model: str = Field(
         "resnet50",
         min_length=1,
@@ -65,21 +57,40 @@ class Recipe(Params):
         None, min_length=1, description="a trained network that replaces stage-1 training"
     )
     frozen: bool = Field(False, description="train no backbone; every method gets its features")
-    probe: Literal["linear", "mlp"] | None = Field(
-        None, description="what trains on frozen features: linear (default) or mlp"
-    )
     pooling: Pooling | None = Field(
         None, description="mean, cls, pooler or a checkpoint's head; default the model's own"
     )
     features: Literal["float32", "bf16"] = Field(
         "float32", description="precision of a backbone's features and predictions"
     )
-    centre: Literal["rows", "classes"] = Field(
-        "rows", description="linear and mlp subtract the rows' mean, or that of the class means"
-    )
+    image_size: int = Field(224, ge=8, description="side of the crop; hub models have their own")
+    square_crop: bool = Field(False, description="scale an image's central square to the crop")
+    max_length: int = Field(128, ge=8, description="tokens kept of a text")
+    workers: int | None = Field(None, ge=0, description="loader processes; default by free cores")
+    # Not settings: planning reads these from the model's own configuration.
+    preprocessing: SkipJsonSchema[Preprocessing | None] = None
+    pooling_used: SkipJsonSchema[Pooling | None] = None
+    # Nor is this: a last-layer method's `recipe` sets it to get `Stage1.moments`.
+    moments: SkipJsonSchema[bool] = False
+
+
+class Division(Params):
+    """Which training rows stage 1 leaves to the last-layer methods."""
+
     heldout: float = Field(0.1, ge=0, lt=1, description="share of train kept from stage 1")
     fixed: bool = Field(
         False, description="one backbone for all seeds, with the GSR authors' held-out rows"
+    )
+
+
+class Training(Params):
+    """How the network, or the probe on a frozen one's features, learns."""
+
+    probe: Literal["linear", "mlp"] | None = Field(
+        None, description="what trains on frozen features: linear (default) or mlp"
+    )
+    centre: Literal["rows", "classes"] = Field(
+        "rows", description="linear and mlp subtract the rows' mean, or that of the class means"
     )
     optimizer: Literal["sgd", "adamw"] = "sgd"
     lr: float = Field(1e-3, ge=0, description="learning rate")
@@ -94,17 +105,18 @@ class Recipe(Params):
     clip: float | None = Field(None, gt=0, description="largest gradient norm")
     sampler: Literal["shuffle", "class-balanced"] = "shuffle"
     augment: bool = Field(False, description="random crops and flips of image files")
-    image_size: int = Field(224, ge=8, description="side of the crop; hub models have their own")
-    square_crop: bool = Field(False, description="scale an image's central square to the crop")
-    max_length: int = Field(128, ge=8, description="tokens kept of a text")
+    keep_statistics: bool = Field(
+        False, description="batch normalisation keeps the statistics that it starts with"
+    )
     amp: Literal["off", "bf16", "fp16"] = Field("off", description="mixed-precision training")
-    workers: int | None = Field(None, ge=0, description="loader processes; default by free cores")
     checkpoint_seconds: float = Field(300, ge=0, description="time between training checkpoints")
-    # Not settings: planning reads these from the model's own configuration.
-    preprocessing: SkipJsonSchema[Preprocessing | None] = None
-    pooling_used: SkipJsonSchema[Pooling | None] = None
-    # Nor is this: a last-layer method's `recipe` sets it to get `Stage1.moments`.
-    moments: SkipJsonSchema[bool] = False
+
+
+BACKBONE_KEYS = set(Encoder.model_fields)
+
+
+class Recipe(Training, Division, Encoder):
+    """All three under one name, as users set them."""
 
     def local_files(self) -> dict[str, Path]:
         """The settings that name a file or folder, as absolute paths."""
@@ -133,10 +145,10 @@ class Recipe(Params):
 
     def idle_keys(self) -> set[str]:
         """The settings of a training that does not take place."""
-        training = set(Recipe.model_fields) - BACKBONE_KEYS
         if self.frozen:
-            return {"augment"} if self.probe else training
-        return set() if self.checkpoint is None else training - {"heldout", "fixed"}
+            training = {*Training.model_fields, *Division.model_fields}
+            return {"augment", "keep_statistics"} if self.probe else training
+        return set() if self.checkpoint is None else set(Training.model_fields)
 
     def backbone(self) -> "Recipe":
         """Without the settings of training."""
@@ -144,7 +156,7 @@ class Recipe(Params):
 
     def on_features(self) -> "Recipe | None":
         """What trains on a frozen backbone's features, if anything does."""
-        training = self.model_dump(exclude={*BACKBONE_KEYS, "probe"})
+        training = self.model_dump(exclude={*BACKBONE_KEYS, "probe", "keep_statistics"})
         return None if self.probe is None else Recipe(**training, model=self.probe)
 
     def identity(self) -> dict[str, Any]:
@@ -153,10 +165,18 @@ class Recipe(Params):
         if self.model in SMALL_MODELS:
             contents.setdefault("weights", "random")  # they have no pretrained ones
         values, left_out = self.model_dump(mode="json") | contents, _RUNTIME_KEYS | self.idle_keys()
-        left_out |= {key for key in _ADDED_KEYS if values[key] == Recipe.model_fields[key].default}
+        left_out |= {key for key, default in ADDED_KEYS.items() if values[key] == default}
         return {key: values[key] for key in values if key not in left_out}
 
 
+# At their defaults these stay out of an identity, so that runs stored without them keep theirs.
+ADDED_KEYS = {
+    key: Recipe.model_fields[key].default
+    for key in (
+        *("frozen", "fixed", "features", "square_crop", "centre", "decay", "keep_statistics"),
+        *("pooling", "preprocessing", "probe", "moments"),
+    )
+}
 # Starting points for users' own data.
 IMAGE_RECIPE = Recipe(model="resnet50", lr=1e-3, weight_decay=1e-4, epochs=30, augment=True)
 TEXT_RECIPE = Recipe(
@@ -169,7 +189,7 @@ def features_recipe(y: IntArray) -> Recipe:
     sizes = np.unique(y, return_counts=True)[1]
     return Recipe(
         model="linear",
-        centre="classes" if sizes.max() > _ABOUT_EQUAL * sizes.min() else "rows",
+        centre="classes" if len(y) and sizes.max() > _ABOUT_EQUAL * sizes.min() else "rows",
         optimizer="adamw",
         lr=1e-2,
         batch_size=64,

@@ -11,7 +11,8 @@ from typing import Any
 
 from bench.dataset import Dataset
 from bench.errors import BenchError, unknown
-from bench.method import Method
+from bench.joined import join
+from bench.method import GroupInference, Method
 from bench.support import progress
 
 # Those of the first release. A plug-in may have had any later name before we did.
@@ -27,14 +28,28 @@ def methods() -> dict[str, type[Method]]:
 
 
 @cache
+def inferences() -> dict[str, type[GroupInference]]:
+    return _discover("bench.methods", GroupInference)
+
+
+@cache
 def datasets() -> dict[str, type[Dataset]]:
     return _discover("bench.datasets", Dataset)
 
 
 def find_method(name: str) -> type[Method]:
-    if name not in methods():
+    """A method's name, or INFERENCE+METHOD."""
+    if name in methods():
+        return methods()[name]
+    first, plus, rest = name.partition("+")
+    if not plus and name in inferences():
+        raise BenchError(f"{name} only infers groups. Join it to a method, as in {name}+group-dro.")
+    if not plus:
         raise unknown("method", name, methods())
-    return methods()[name]
+    if first not in inferences():
+        error = unknown("group inference", first, inferences())
+        raise BenchError(f"{error} A joined name is INFERENCE+METHOD, as in xrm+rwg.")
+    return join(inferences()[first], find_method(rest))
 
 
 def find_dataset(source: str) -> type[Dataset]:
@@ -97,13 +112,13 @@ def _built_in(package: str, base: type) -> list[Any]:
 
 
 def _plugged_in(group: str, base: type) -> list[Any]:
-    classes = []
+    classes, accepted = [], (Method, GroupInference) if group == "bench.methods" else base
     for entry in entry_points(group=group):
         try:
             cls = entry.load()
-            if not issubclass(cls, base) or not hasattr(cls, "name"):
+            if not issubclass(cls, accepted) or not hasattr(cls, "name"):
                 raise TypeError(f"it must be a {base.__name__} class with a name")
-            classes.append(cls)
+            classes += [cls] * issubclass(cls, base)
         except Exception as error:  # one broken package must not stop every command
             progress.warn(f"Skipping the {group} entry point {entry.value}: {error}")
     return classes

@@ -69,7 +69,7 @@ class Benchmark(Dataset):
     ) -> Data:
         names = tuple(f"{label}, {value}" for label in self.classes for value in self.attributes)
         group = len(self.attributes) * y + attribute
-        rows = Split(inputs, y, membership(group, len(names)), group, ids)
+        rows = Split(inputs, y, membership(group, len(names)), group, ids, attributes=attribute)
         return Data(*divide(rows, split), self.classes, names)
 
 

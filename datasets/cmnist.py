@@ -65,7 +65,8 @@ class _ColoredMNIST(Dataset):
             x = np.zeros((size, 2, 14, 14), np.float32)
             x[np.arange(size), colour] = images[chosen].reshape(-1, 14, 2, 14, 2).mean((2, 4)) / 255
             group = 2 * y + colour
-            splits[name] = Split(ArrayInputs(x), y, membership(group, 4), group, ids=chosen)
+            members = membership(group, 4)
+            splits[name] = Split(ArrayInputs(x), y, members, group, chosen, attributes=colour)
         names = tuple(f"{label}, {colour}" for label in _CLASSES for colour in _COLOURS)
         return Data(splits["train"], splits["val"], splits["test"], _CLASSES, names)
 

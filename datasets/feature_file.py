@@ -67,7 +67,7 @@ def _assemble(arrays: Readers, params: FeatureParams, notes: Notes) -> Data:
     except HoldsObjects as error:
         ids = None
         notes.warn(f"{error} Until then, rows go by their number.")
-    read = {f"{name}_{part}" for name in names for part in ("x", "y", kind, "unit")}
+    read = {f"{name}_{part}" for name in names for part in ("x", "y", kind, "a", "unit")}
     if unread := arrays.keys() - read - set(_DESCRIPTIVE):
         notes.warn(f"The feature file's arrays {', '.join(sorted(unread))} are not read.")
 
@@ -93,14 +93,16 @@ def _assemble(arrays: Readers, params: FeatureParams, notes: Notes) -> Data:
     if ids is not None and ids.shape != y["train"].shape:
         raise BenchError(f"train_ids has shape {ids.shape}; give one id for each row of train_x.")
 
+    attributes = {key.partition("_")[0]: own for key, own in groups.attributes.items()}
+    if kind == "g" and not attributes and (beside := part("a", 1)):
+        attributes = _beside_groups(beside, y, notes)
     units = _units(part("unit", 1), y, notes)
 
     def split(name: str) -> Split:
         member, own_ids = members.get(name), ids if name == "train" else None
         single = None if member is None else disjoint_groups(member, y[name], sizes)
-        return Split(
-            ArrayInputs(x[f"{name}_x"]), y[name], member, single, own_ids, units=units.get(name)
-        )
+        rows = Split(ArrayInputs(x[f"{name}_x"]), y[name], member, single, own_ids)
+        return replace(rows, units=units.get(name), attributes=attributes.get(name))
 
     splits = {name: split(name) for name in names}
     if "val" not in splits:
@@ -216,6 +218,19 @@ def _groups(
             "group. If S_g holds attributes, name it S_a or set data.groups_as=attributes."
         )
     return groups
+
+
+def _beside_groups(
+    given: dict[str, Array], y: dict[str, IntArray], notes: Notes
+) -> dict[str, IntArray]:
+    """S_a beside S_g says what the groups' ids cannot. S_g alone makes the groups."""
+    try:
+        codes, classes = _words_as_codes(given, notes)[0], {key: y[key[:-2]] for key in given}
+        found = read_groups(codes, classes, "attributes").attributes
+    except BenchError as error:
+        notes.warn(f"The feature file's arrays {', '.join(given)} are not read: {error}")
+        return {}
+    return {key[:-2]: own for key, own in found.items()}
 
 
 def _units(given: dict[str, Array], y: dict[str, IntArray], notes: Notes) -> dict[str, IntArray]:

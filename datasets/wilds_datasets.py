@@ -104,11 +104,16 @@ class Wilds(Dataset):
         # WILDS leaves fMoW's catch-all region out of the worst group.
         scored = [index for index, text in enumerate(names) if "region = Other" not in text]
         y = np.asarray(wild.y_array, np.int64)
+        # The groups are the combinations that occur, so their ranks would not match across classes.
+        others = [field for field in fields if field != "y"]
+        attribute = _groups(wild, others, used)[0] if others else np.zeros_like(group)
 
         def take(rows: IntArray, start: int) -> Split:
             own = np.arange(start, start + len(rows))
             member = group[own, None] == np.array(scored)
-            return Split(inputs.take(own), y[rows], member, group[own], ids=rows)
+            return Split(
+                inputs.take(own), y[rows], member, group[own], rows, attributes=attribute[own]
+            )
 
         train, val, test = map(take, parts, np.cumsum([0, *map(len, parts)]))
         return Data(

@@ -9,14 +9,14 @@ from torch.nn.functional import cross_entropy, one_hot
 from bench.data import Split
 from bench.data.groups import balanced_draws
 from bench.inputs import Batch
-from bench.method import Presets, TrainingParams
+from bench.method import Presets, TrainingParams, merged
 from bench.recipe import Recipe
 from bench.search import Choice, LogUniform
 from bench.support.arrays import IntArray
 from bench.training.network import Network
 from bench.training.steering import Steering
 
-from ._recipes import BERT_FINE_TUNING, TRAINING_SPACES, merged, training
+from ._recipes import BERT_FINE_TUNING, TRAINING_SPACES, training
 
 
 class DROParams(TrainingParams):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bench.method import Presets, Published
+from bench.method import Presets, Published, merged
 from bench.search import Choice, LogUniform
 
 
@@ -10,15 +10,6 @@ def training(
     lr: float, weight_decay: float, batch_size: int, epochs: int, **more: Any
 ) -> dict[str, Any]:
     return dict(lr=lr, weight_decay=weight_decay, batch_size=batch_size, epochs=epochs, **more)
-
-
-def merged(*tables: Presets) -> Presets:
-    """One table of presets or spaces from several; within a dataset, later values win."""
-    combined: dict[str, dict[str, Any]] = {}
-    for table in tables:
-        for dataset, values in table.items():
-            combined.setdefault(dataset, {}).update(values)
-    return combined
 
 
 def on_digits(values: dict[str, Any]) -> Presets:

@@ -2,13 +2,15 @@
 
 from collections import Counter
 
+import pytest
+
 from tests.conftest import ROOT
 
 MOST_FILES = 16
 
 
-def test_no_folder_of_the_harness_is_crowded():
-    files = (path for path in (ROOT / "bench").rglob("*") if path.is_file())
-    sizes = Counter(path.parent for path in files if path.parent.name != "__pycache__")
+@pytest.mark.parametrize("top", ["bench", "methods", "datasets", "tests"])
+def test_no_folder_is_crowded(top):
+    sizes = Counter(path.parent for path in (ROOT / top).rglob("*.py"))
     folder, size = sizes.most_common(1)[0]
     assert size <= MOST_FILES, f"split {folder}"

@@ -1,4 +1,4 @@
-"""The last-layer methods as a scikit-learn estimator."""
+"""The methods as a scikit-learn estimator."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -14,13 +14,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from bench.api.arguments import as_setting, torch_defaults, without_torch
-from bench.api.labels import as_labels, cross, encode
+from bench.api.labels import as_labels, attributes_of, cross, encode
 from bench.api.scores import worst_group_score
 from bench.data.checks import check_features, check_two_classes
 from bench.errors import BenchError, InvalidData
 from bench.inputs import ArrayInputs
-from bench.predictor import Head, LinearHead
-from bench.support.arrays import Array, FloatArray
+from bench.predictor import LinearHead, outputs
+from bench.support.arrays import Array, FloatArray, IntArray
 
 _NO_GROUPS = (
     "fit got no groups, so each class is one group. Inside GridSearchCV or cross_validate, "
@@ -32,15 +32,16 @@ class RobustClassifier(ClassifierMixin, BaseEstimator):
     """A classifier of features for the accuracy of its worst group.
 
     Args:
-        method: cmr, dfr, dpe, gsr, gsr-hf, balanced-head, afr, self or a last-layer plug-in.
-        params: The method's settings, as in `{"steps": 50}`. `set_params` and searches also take
-            them one by one, as `params__steps`.
+        method: Any that `run` takes for a feature file, such as cmr, group-dro or xrm+rwg.
+        params: The method's settings, as in `{"steps": 50}`, `{"rwg.lr": 0.1}` for a part and
+            `{"stage1.model": "mlp"}`. `set_params` and searches also take them one by one, as
+            `params__steps`.
         random_state: The seed. An integer gives what `run` gives with that seed.
         device: auto, cpu, cuda or cuda:N, for fitting.
 
     Attributes:
         classes_: The labels, sorted.
-        coef_, intercept_: As `LogisticRegression`'s. DPE, which is not linear, has none.
+        coef_, intercept_: As `LogisticRegression`'s. A model that is not linear has none.
         sample_weights_: If the method learns weights: one for each of `weighted_rows_`.
         weighted_rows_: Positions in `X`.
     """
@@ -73,11 +74,14 @@ class RobustClassifier(ClassifierMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """`groups` holds each row's attribute or attributes, which are crossed with its class.
 
-        Rows with None or NaN there are the held-out rows, and the others are validation. If
-        every row has a group and the method needs held-out rows, it takes half of each group.
+        Rows with None or NaN there are for training, and the others are validation. If every row
+        has a group, a last-layer method that needs training rows takes half of each group, and
+        any other method takes 80%.
         """
+        from bench import registry
         from bench.api.in_memory import Rows, fit_in_memory
         from bench.training.devices import resolve_device
+        from bench.training.predictor_files import predicts_as
 
         for fitted in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, fitted)
@@ -87,16 +91,18 @@ class RobustClassifier(ClassifierMixin, BaseEstimator):
             check_two_classes("y", classes)
             group, names = cross(labels, groups)
             group_names = tuple(", ".join(map(str, name)) for name in names)
-            rows = Rows(x, classes, group, tuple(map(str, distinct)), group_names)
-            if groups is None:
+            attributes = attributes_of(names)[group]
+            rows = Rows(x, classes, group, attributes, tuple(map(str, distinct)), group_names)
+            budget = registry.find_method(self.method).budget
+            if groups is None and (budget.train or budget.val != "none"):
                 warnings.warn(_NO_GROUPS, stacklevel=2)
             params = {key: as_setting(value) for key, value in dict(self.params or {}).items()}
             device = resolve_device(str(self.device))
             fit, weighted = fit_in_memory(self.method, params, rows, self._seed(), device)
         self.classes_, self._predictor = distinct, fit.predictor
-        if isinstance(head := fit.predictor, LinearHead):
+        if predicts_as(head := fit.predictor, LinearHead):
             weight, bias = head.weight.astype(float), head.bias.astype(float)
-            if len(distinct) == 2:
+            if len(weight) == 2:
                 weight, bias = weight[1:] - weight[:1], bias[1:] - bias[:1]
             self.coef_, self.intercept_ = weight, bias
         if fit.weights is not None and len(fit.weights):
@@ -113,8 +119,8 @@ class RobustClassifier(ClassifierMixin, BaseEstimator):
         return softmax(self._logits(X), axis=1)
 
     def predict(self, X: Any) -> Array:
-        x = self._features(X, reset=False)
-        return self.classes_[self._predictor.predict(ArrayInputs(x))]
+        predicted = self._outputs(X)[0]
+        return self.classes_[predicted]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
         """Worst-group accuracy if `groups` is given, and otherwise plain accuracy."""
@@ -128,10 +134,13 @@ class RobustClassifier(ClassifierMixin, BaseEstimator):
         return hasattr(self, "classes_")
 
     def _logits(self, X: Any) -> FloatArray:
-        x = self._features(X, reset=False)
-        if not isinstance(self._predictor, Head):
+        if (logits := self._outputs(X)[1]) is None:
             raise BenchError(f"{self.method} gives classes and no scores. Use predict.")
-        return self._predictor.logits(x)
+        return logits
+
+    def _outputs(self, X: Any) -> tuple[IntArray, FloatArray | None]:
+        x = self._features(X, reset=False)
+        return outputs(self._predictor, ArrayInputs(x), len(self.classes_))
 
     def _features(self, X: Any, reset: bool) -> FloatArray:
         if not reset:

@@ -65,6 +65,13 @@ def cross(y: Array, groups: Any) -> tuple[IntArray, list[tuple[Any, ...]]]:
     return ids, list(zip(*parts, strict=True))
 
 
+def attributes_of(names: list[tuple[Any, ...]]) -> IntArray:
+    """Of each group that `cross` names, numbered in the attributes' order."""
+    columns = [encode(np.array(own, object))[0] for own in zip(*names, strict=True)]
+    cells = np.column_stack([np.zeros_like(columns[0]), *columns[1:]])
+    return np.unique(cells, axis=0, return_inverse=True)[1].reshape(-1)
+
+
 def _attributes(groups: Any, n_rows: int) -> pd.DataFrame:
     if groups is None:
         return pd.DataFrame(index=range(n_rows))

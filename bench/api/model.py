@@ -14,18 +14,20 @@ from bench.data.images import ImageInputs
 from bench.data.text import TextInputs
 from bench.errors import BenchError
 from bench.inputs import ArrayInputs, Inputs
-from bench.predictor import Head, stored_head
+from bench.predictor import Predictor, outputs, softmax
 from bench.recipe import Recipe
 from bench.sources.tables.encoding import TableEncoding
+from bench.store.migrations.records import head_tree
+from bench.store.results import HEAD
 from bench.support.arrays import FloatArray, IntArray
 from bench.support.files import read_arrays, read_json
 from bench.training.devices import repeatable, resolve_device
 from bench.training.models.build import build_network
 from bench.training.network import MODEL_FILE, Network
+from bench.training.predictor_files import unpack
 from bench.training.tensor_files import read_tensors
 
 DESCRIPTION_FILE = "model.json"
-HEAD_FILE = "head.npz"
 FROZEN_FILE = "frozen.safetensors"
 ENCODER_FOLDER = "encoder"  # a hub model's configuration, and its tokenizer
 
@@ -40,22 +42,28 @@ class Model:
 
     class_names: tuple[str, ...]
     _reads: dict[str, Any]
-    _head: Head
+    _predictor: Predictor
     _networks: tuple[Network, ...]  # each reads the features of the one before
 
     def logits(self, rows: Any) -> FloatArray:
-        if isinstance(rows, str | PathLike) or not len(rows):
-            raise BenchError("Give the model a list of one or more rows.")
-        inputs = _as_inputs(self._reads, rows)
-        for network in self._networks:
-            with repeatable(network.device), torch_defaults():
-                inputs = ArrayInputs(network.features(inputs))
-        assert isinstance(inputs, ArrayInputs)
-        return self._head.logits(inputs.array)
+        if (logits := self._outputs(_as_inputs(self._reads, rows))[1]) is None:
+            raise BenchError("This model gives classes and no scores. Use predict.")
+        return logits
+
+    def probabilities(self, rows: Any) -> FloatArray:
+        """Rows × classes."""
+        return softmax(self.logits(rows))
 
     def predict(self, rows: Any) -> IntArray:
         """Each row's class, as an index into `class_names`."""
-        return self.logits(rows).argmax(axis=1)
+        return self._outputs(_as_inputs(self._reads, rows))[0]
+
+    def _outputs(self, inputs: Inputs) -> tuple[IntArray, FloatArray | None]:
+        with torch_defaults():
+            for network in self._networks:
+                with repeatable(network.device):
+                    inputs = ArrayInputs(network.features(inputs))
+            return outputs(self._predictor, inputs, len(self.class_names))
 
 
 def load_model(folder: str | PathLike[str], device: str = "cpu") -> Model:
@@ -65,13 +73,18 @@ def load_model(folder: str | PathLike[str], device: str = "cpu") -> Model:
         raise BenchError(f"{folder} holds no model. Write one with: python -m bench export model")
     description = read_json(folder / DESCRIPTION_FILE)
     reads, names = description["reads"], tuple(description["class_names"])
-    sample, networks, where = _placeholder(reads), [], resolve_device(device)
+    sample, where = _placeholder(reads), resolve_device(device)
+    networks: list[Network] = []
 
-    def load(recipe: Recipe, file: str, n_outputs: int) -> Network:
+    def new_network(n_outputs: int) -> Network:
+        if recipe is None:
+            raise BenchError("This model holds a network that no recipe of its run describes.")
         with torch_defaults():
-            network = build_network(recipe, sample, n_outputs, seed=0)
-        network.load_state_dict(read_tensors(folder / file)[0])
-        return network.to(where)
+            return build_network(recipe, sample, n_outputs, seed=0).to(where)
+
+    def load(file: str, n_outputs: int) -> None:
+        networks.append(new_network(n_outputs))
+        networks[-1].load_state_dict(read_tensors(folder / file)[0])
 
     recipe = None
     if description["recipe"] is not None:
@@ -81,12 +94,14 @@ def load_model(folder: str | PathLike[str], device: str = "cpu") -> Model:
         if reads["form"] == "text" or recipe.preprocessing:
             recipe = recipe.updated(model=str(folder / ENCODER_FOLDER))
     if recipe and recipe.frozen:
-        networks.append(load(recipe, FROZEN_FILE, 1))
+        load(FROZEN_FILE, 1)
         sample = ArrayInputs(np.zeros((1, networks[0].classifier.in_features), np.float32))
         recipe = recipe.on_features()
-    if recipe:
-        networks.append(load(recipe, MODEL_FILE, len(names)))
-    return Model(names, reads, stored_head(read_arrays(folder / HEAD_FILE)), tuple(networks))
+    if recipe and description.get("has_network", True):
+        load(MODEL_FILE, len(names))
+    arrays = read_arrays(folder / HEAD)
+    tree = description.get("predictor") or head_tree(arrays)
+    return Model(names, reads, unpack(tree, arrays, new_network), tuple(networks))
 
 
 def _placeholder(reads: dict[str, Any]) -> Inputs:
@@ -97,6 +112,8 @@ def _placeholder(reads: dict[str, Any]) -> Inputs:
 
 
 def _as_inputs(reads: dict[str, Any], rows: Any) -> Inputs:
+    if isinstance(rows, str | PathLike) or not len(rows):
+        raise BenchError("Give the model a list of one or more rows.")
     if reads["form"] == "images":
         # Without levels, the model was trained on images as they are stored.
         return ImageInputs(Path(), as_paths(rows), reads["view"], reads.get("levels"))

@@ -179,7 +179,7 @@ def plot(
         stored = stored_weights(result)
         if "examples" in asked and "most" not in stored and result.content.get("frozen_backbone"):
             from bench.api.export.origins import load_data, run_of
-            from bench.execution.scoring import with_previews
+            from bench.execution.run_folder import with_previews
 
             return with_previews(stored, load_data(run_of(result, None), store)[1].train.inputs)
         return stored

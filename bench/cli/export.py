@@ -10,11 +10,14 @@ from bench.cli.report_options import Studies, Where
 from bench.errors import BenchError
 from bench.report.scope import Scope
 from bench.report.tables.formats import csv_cell
-from bench.store.results import Result, Store
+from bench.store.results import INFERRED, WEIGHTS, Result, Store
 from bench.support import progress
 from bench.support.files import read_arrays
 
-app = typer.Typer(no_args_is_help=True, help="Export one run's sample weights, model or features.")
+app = typer.Typer(
+    no_args_is_help=True,
+    help="Export one run's sample weights, inferred groups, model or features.",
+)
 
 Method = Annotated[str, typer.Option(metavar="NAME", help="The run's method.")]
 Dataset = Annotated[str | None, typer.Option(metavar="NAME", help="Needed if there are several.")]
@@ -34,18 +37,44 @@ def weights(
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Print the learned sample weights as CSV, keyed by your row ids or file names."""
+    result = _one_run(Store(out), method, dataset, seed, where, studies)
+    if not (result.folder / WEIGHTS).is_file():
+        raise BenchError(f"{method} learns no sample weights. Choose another, such as gsr.")
+    _print_rows(result, Store(out), WEIGHTS, {"weight": "weights"})
+
+
+@app.command()
+def groups(
+    method: Method,
+    dataset: Dataset = None,
+    seed: Seed = None,
+    where: Where = None,
+    studies: Studies = False,
+    out: Out = DEFAULT_OUT,
+) -> None:
+    """Print the groups that a method inferred for the training rows, as CSV."""
+    result = _one_run(Store(out), method, dataset, seed, where, studies)
+    if not (result.folder / INFERRED).is_file():
+        raise BenchError(
+            f"This run of {method} holds no inferred groups. Joined methods store them, as do "
+            f"xrm, ssa and jtt since release 0.2.0. For an older run, delete {result.folder} and "
+            "repeat its command."
+        )
+    columns = {"group": "inferred_groups", "attribute": "inferred_attributes"}
+    _print_rows(result, Store(out), INFERRED, columns)
+
+
+def _print_rows(result: Result, store: Store, file: str, columns: dict[str, str]) -> None:
     from bench.api.export.origins import current_ids
 
-    result = _one_run(Store(out), method, dataset, seed, where, studies)
-    if not (path := result.folder / "weights.npz").is_file():
-        raise BenchError(f"{method} learns no sample weights. Choose another, such as gsr.")
-    stored, names = read_arrays(path), result.content["class_names"]
-    if (ids := current_ids(result, Store(out), stored["rows"])) is not None:
-        stored["ids"] = ids
+    stored, names = read_arrays(result.folder / file), result.content["class_names"]
+    if (ids := current_ids(result, store, stored["rows"])) is None:
+        ids = stored["ids"]
+    values = {heading: stored[key] for heading, key in columns.items() if key in stored}
     writer = csv.writer(sys.stdout)
-    writer.writerow(["id", "label", "weight"])
-    for row_id, y, weight in zip(stored["ids"], stored["y"], stored["weights"], strict=True):
-        writer.writerow([csv_cell(str(row_id)), csv_cell(names[y]), weight])
+    writer.writerow(["id", "label", *values])
+    for row_id, y, *own in zip(ids, stored["y"], *values.values(), strict=True):
+        writer.writerow([csv_cell(str(row_id)), csv_cell(names[y]), *own])
 
 
 @app.command()

@@ -21,7 +21,7 @@ def command(
     """List the methods and datasets, or the settings of one."""
     from bench import registry
 
-    methods, datasets = registry.methods(), registry.datasets()
+    methods, inferences, datasets = registry.methods(), registry.inferences(), registry.datasets()
     if name is None:
         _print(
             ("Method", "Train groups", "Val groups", "What it is"),
@@ -30,22 +30,29 @@ def command(
                 for key, cls in methods.items()
             ],
         )
+        _print(
+            ("Group inference", "Val groups", "What it is"),
+            [(key, cls.budget.val, _summary(cls)) for key, cls in inferences.items()],
+        )
+        print("Join an inference to a method that needs train groups: --methods xrm+rwg\n")
         _print(("Dataset", "What it is"), [(key, _summary(cls)) for key, cls in datasets.items()])
         print("Settings of one: python -m bench list NAME (or stage1)")
     elif name == "stage1":
-        _print_settings("stage1", Recipe)
+        _print_settings("stage1.", Recipe)
         print("Each dataset has its own recipe, which replaces these defaults.")
-    elif name in methods:
-        method = methods[name]
-        _print_settings(name, method.Params)
+    elif name in (*methods, *inferences) or "+" in name:
+        method = (
+            inferences[name] if name in inferences.keys() - methods else registry.find_method(name)
+        )
+        _print_settings("" if hasattr(method, "parts") else f"{name}.", method.Params)
         _print_by_dataset("Preset", method.presets)
         _print_by_dataset("With --protocol published", method.published.params)
         _print_by_dataset("Drawn by --search", method.spaces)
         _print_by_dataset("Drawn with --protocol published", method.published.spaces)
     elif name in datasets:
-        _print_settings("data", datasets[name].Params)
+        _print_settings("data.", datasets[name].Params)
     else:
-        raise unknown("method or dataset", name, ["stage1", *methods, *datasets])
+        raise unknown("method or dataset", name, ["stage1", *methods, *inferences, *datasets])
 
 
 def _summary(cls: type) -> str:
@@ -58,7 +65,7 @@ def _print_settings(prefix: str, params: type[Params]) -> None:
     for key, field in params.settable().items():
         choices = params.model_json_schema()["properties"][key].get("enum", ())
         meaning = "; ".join(filter(None, [field.description, " | ".join(map(str, choices))]))
-        rows.append((f"{prefix}.{key}", _spell(field.default), meaning))
+        rows.append((prefix + key, _spell(field.default), meaning))
     _print(("Key", "Default", "Meaning"), rows)
 
 

@@ -8,6 +8,7 @@ import typer
 from bench.errors import BenchError
 from bench.report.metrics import METRICS, MetricName
 from bench.report.tables.formats import Format
+from bench.store.results import Store
 
 Methods = Annotated[str | None, typer.Option(metavar="NAMES", help="Only these, with commas.")]
 Datasets = Annotated[str | None, typer.Option(metavar="NAMES", help="Only these, with commas.")]
@@ -28,7 +29,7 @@ FigureFolder = Annotated[
 
 
 def figure_folder(to: Path | None, out: Path) -> Path:
-    folder = (to or out / "_figures").expanduser()
+    folder = (to or Store(out).own("figures")).expanduser()
     if folder.exists() and not folder.is_dir():
         raise BenchError(f"--to needs a folder, and {folder} is a file. Choose another path.")
     return folder

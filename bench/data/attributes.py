@@ -1,10 +1,10 @@
-"""Reads attributes off group ids, which are all that a dataset gives."""
+"""Rows' attributes: the dataset's own, or else the one guess that is made from group ids."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bench.support.arrays import IntArray
+from bench.support.arrays import BoolArray, IntArray
 
 
 class RowAttributes(NamedTuple):
@@ -28,3 +28,17 @@ def attributes_of(y: IntArray, ids: IntArray, n_classes: int, n_groups: int) -> 
     ranks = np.arange(len(pairs)) - np.searchsorted(pairs[:, 0], pairs[:, 0])
     counts = np.unique(pairs[:, 0], return_counts=True)[1]
     return RowAttributes(ranks[pair.reshape(-1)], bool((counts == counts[0]).all()))
+
+
+def attribute_members(
+    y: IntArray, groups: BoolArray, n_classes: int, given: IntArray | None = None
+) -> BoolArray | None:
+    """Rows × attributes. Guessed ones overlap where the groups do, and are None if unmatched."""
+    if given is not None:
+        return given[:, None] == np.arange(given.max() + 1)
+    classes, ids = np.nonzero([groups[y == label].any(axis=0) for label in range(n_classes)])
+    if not len(ids):
+        return None
+    values, matched = attributes_of(classes, ids, n_classes, groups.shape[1])
+    sets = [groups[:, ids[values == value]].any(axis=1) for value in range(values.max() + 1)]
+    return np.column_stack(sets) if matched else None

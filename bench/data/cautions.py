@@ -6,10 +6,12 @@ import numpy as np
 
 from bench.data.groups import TINY_GROUP
 from bench.support.arrays import Array, BoolArray, IntArray
+from bench.support.coded import SPARSE_GROUPS, Coded
 
 _LEAKED_SHARE, _COPIED_SHARE = 0.05, 0.01
 _ROWS_SAMPLED = 2000
 _BEYOND_CHANCE = 5
+_MOST_NAMED = 16
 
 
 def absent_classes(where: str, y: IntArray, names: Sequence[str]) -> list[str]:
@@ -23,15 +25,18 @@ def absent_classes(where: str, y: IntArray, names: Sequence[str]) -> list[str]:
 def sparse_groups(split: str, groups: BoolArray, names: Sequence[str]) -> list[str]:
     """A warning that names the empty groups, and one that names the tiny ones."""
     sizes = dict(zip(names, groups.sum(axis=0), strict=True))
-    empty = [f"'{name}'" for name, size in sizes.items() if size == 0]
-    tiny = [f"'{name}' ({size})" for name, size in sizes.items() if 0 < size < TINY_GROUP]
-    warnings = []
-    if empty:
-        warnings.append(f"Empty in {split}, so left out there: {_some(empty)}.")
-    if tiny:
-        warnings.append(
-            f"Tiny in {split} (under {TINY_GROUP} rows), so accuracy there is noisy: {_some(tiny)}."
-        )
+    empty = {name: None for name, size in sizes.items() if size == 0}
+    tiny = {name: int(size) for name, size in sizes.items() if 0 < size < TINY_GROUP}
+    kinds: dict[str, Mapping[str, int | None]] = {
+        f"Empty in {split}, so left out there": empty,
+        f"Tiny in {split} (under {TINY_GROUP} rows), so accuracy there is noisy": tiny,
+    }
+    warnings: list[str] = []
+    for heading, found in kinds.items():
+        listed = [f"'{name}'" + f" ({size})" * bool(size) for name, size in found.items()]
+        shown = dict(list(found.items())[:_MOST_NAMED])
+        facts = {"heading": heading, "groups": shown, "more": len(shown) < len(found)}
+        warnings += [Coded(f"{heading}: {_some(listed)}.", SPARSE_GROUPS, **facts)] * bool(found)
     return warnings
 
 
@@ -88,7 +93,7 @@ def mixed_classes(groups: BoolArray, y: IntArray) -> bool:
     return bool(np.sum(present, axis=0).max() > 1)
 
 
-def _some(names: Sequence[str], most: int = 16) -> str:
+def _some(names: Sequence[str], most: int = _MOST_NAMED) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
 

@@ -87,6 +87,18 @@ def by_unit(draw: Callable[[IntArray], Array], strata: IntArray, units: IntArray
     return draw(strata[order[first]])[np.searchsorted(distinct, units)]
 
 
+def deal_folds(
+    strata: IntArray, units: IntArray | None, count: int, rng: np.random.Generator | None
+) -> IntArray:
+    """Deals rows, or whole units, to the folds in turn. Without `rng` they keep their order."""
+
+    def deal(own: IntArray) -> IntArray:
+        order = np.lexsort((rng.random(len(own)) if rng else np.arange(len(own)), own))
+        return order.argsort() % count
+
+    return by_unit(deal, strata, units)
+
+
 def balanced_subset(ids: IntArray, rng: np.random.Generator) -> IntArray:
     """Distinct rows, as many from each group as the smallest one present has."""
     smallest = np.unique(ids, return_counts=True)[1].min()

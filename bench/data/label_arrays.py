@@ -1,7 +1,7 @@
 """What users' arrays of classes, attributes and groups mean. Each function takes them by split."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ class Groups:
     members: dict[str, BoolArray]
     names: tuple[str, ...]
     doubt: str | None = None  # how a matrix was read that could mean something else
+    attributes: Mapping[str, IntArray] = field(default_factory=dict)  # where columns were crossed
 
 
 def are_signs(arrays: Mapping[str, Array]) -> bool:
@@ -81,9 +82,13 @@ def _crossed(given: Mapping[str, Array], y: Mapping[str, IntArray], with_class: 
     columns = ({"y": classes} if with_class else {}) | columns
     if not columns:
         raise BenchError(f"No column of {', '.join(given)} varies within a split. Give groups.")
-    found, group = np.unique(np.column_stack(list(columns.values())), axis=0, return_inverse=True)
+    cells = np.column_stack(list(columns.values()))
+    found, group = np.unique(cells, axis=0, return_inverse=True)
     check_group_count(len(found))
+    attribute = np.unique(cells[:, with_class:], axis=0, return_inverse=True)[1]
     ends = np.cumsum([len(own) for own in given.values()])[:-1]
-    members, _ = align_groups(dict(zip(given, np.split(np.ravel(group), ends), strict=True)))
+    groups, attributes = (
+        dict(zip(given, np.split(np.ravel(own), ends), strict=True)) for own in (group, attribute)
+    )
     names = (", ".join(map("{}={}".format, columns, combination)) for combination in found)
-    return Groups(members, tuple(names))
+    return Groups(align_groups(groups)[0], tuple(names), attributes=attributes)

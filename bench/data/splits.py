@@ -1,14 +1,16 @@
 """Splits, and a dataset as the harness holds it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from bench.data.attributes import RowAttributes, attributes_of
 from bench.data.cautions import repeated_content, repeated_rows
 from bench.data.checks import check_two_classes
+from bench.data.groups import deal_folds
 from bench.data.images import ImageInputs
 from bench.data.text import TextInputs
 from bench.errors import BenchError
@@ -26,6 +28,7 @@ class Split:
     # Each row's position in the split that this one was taken from.
     rows: IntArray = field(default_factory=lambda: np.empty(0, np.int64))
     units: IntArray | None = None  # rows with one number, such as a patient's, are never divided
+    attributes: IntArray | None = None  # one a row, from 0, where the dataset gives them
 
     def __post_init__(self) -> None:
         if not len(self.rows):
@@ -54,12 +57,11 @@ class Split:
 
     def joined(self, other: Self) -> Self:
         """These features followed by the other's."""
-        theirs = other._labels()
-        labels = {name: np.concatenate([own, theirs[name]]) for name, own in self._labels().items()}
-        return type(self)(ArrayInputs(np.concatenate([self.x, other.x])), **labels)
+        x = ArrayInputs(np.concatenate([self.x, other.x]))
+        return type(self)(x, **labels_of([self, other])._labels())
 
     def without_groups(self) -> Self:
-        return replace(self, groups=None, train_groups=None, ids=None)
+        return replace(self, groups=None, train_groups=None, attributes=None, ids=None)
 
     def group_ids(self) -> IntArray:
         """`train_groups`, for a method whose budget includes them."""
@@ -73,9 +75,30 @@ class Split:
             raise BenchError("These rows' group labels are outside the method's label budget.")
         return self.groups
 
+    def row_attributes(self, n_classes: int) -> RowAttributes:
+        """For a method whose budget includes the groups."""
+        ids = self.group_ids()
+        if self.attributes is not None:
+            return RowAttributes(self.attributes, True)
+        n_groups = int(ids.max()) + 1 if self.groups is None else self.groups.shape[1]
+        return attributes_of(self.y, ids, n_classes, n_groups)
+
+    def folds(self, count: int, rng: np.random.Generator) -> IntArray:
+        """Each row's fold. Classes and known groups are spread evenly, and units stay whole."""
+        ids = 0 if self.train_groups is None else self.train_groups
+        return deal_folds(self.y * (np.max(ids) + 1) + ids, self.units, count, rng)
+
     def _labels(self) -> dict[str, Any]:
         parts = vars(self).items()
         return {name: part for name, part in parts if name != "inputs" and part is not None}
+
+
+def labels_of(splits: Sequence[Split]) -> Split:
+    """One after another, with the labels that all of them have and without their inputs."""
+    parts = [split._labels() for split in splits]
+    shared = set(parts[0]).intersection(*parts)
+    labels = {name: np.concatenate([part[name] for part in parts]) for name in shared}
+    return Split(ArrayInputs(np.empty((len(labels["y"]), 0))), **labels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,10 +135,13 @@ class Data:
     label_keys: tuple[str, ...] = ()  # what a user's file calls its classes and groups
     notes: tuple[str, ...] = ()  # what reading the file warned of; `data check` lists them
     columns: tuple[ColumnRole, ...] = ()  # of a user's table
+    only_fitted: bool = False  # as by the estimator: test is empty, and train may be
 
     def __post_init__(self) -> None:
         for name, split in self.splits.items():
             if not len(split):
+                if self.only_fitted:
+                    continue
                 raise BenchError(f"The {name} split has no rows.")
             object.__setattr__(self, name, replace(split, rows=np.arange(len(split))))
             if split.y.min() < 0 or split.y.max() >= self.n_classes:
@@ -129,7 +155,7 @@ class Data:
                 raise BenchError(f"No row of the {name} split is in a group; give group labels.")
             if split.groups.shape[1] != len(self.group_names):
                 raise BenchError(f"The {name} split's groups do not match the group names.")
-        for name in ("train", "val"):
+        for name in () if self.only_fitted else ("train", "val"):
             check_two_classes(f"The {name} split", self.splits[name].y)
 
     @property

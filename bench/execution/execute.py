@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -93,6 +94,10 @@ def execute(
         wait_for(todo, store)
     for run in runs:
         store.tidy(run)
+    for run in (run for plan in plans for run in plan.runs if run.search):
+        if store.is_finished(run):  # perhaps before it was a trial of this search
+            with suppress(OSError):  # another user's run
+                store.record_search(run)
     if any(grid.search for grid in grids):
         from bench.plan.winners import export_winners
 

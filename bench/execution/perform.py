@@ -110,7 +110,7 @@ def _explain(error: Exception, store: Store, log: str | None) -> Failure:
     if log is not None:
         progress.note(details or message)
     elif details is not None:
-        path = store.root / "_logs" / f"{uuid.uuid4().hex[:12]}.log"
+        path = store.own("logs") / f"{uuid.uuid4().hex[:12]}.log"
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(details, encoding="utf-8", errors="backslashreplace")

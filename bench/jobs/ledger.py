@@ -199,4 +199,4 @@ def submitting(store: Store) -> AbstractContextManager[None]:
 
 
 def _root(store: Store) -> Path:
-    return store.root / "_sweeps"
+    return store.own("sweeps")

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 from bench import registry
 from bench.dataset import Dataset
 from bench.errors import BenchError, unknown
-from bench.plan.settings import NOTHING_TRAINS, Pairing
+from bench.method import Method
+from bench.plan.settings import NOTHING_TRAINS, Pairing, Settings, settings_of
 from bench.recipe import Recipe
 from bench.search import Rule, draw_trial
 from bench.store.config import Config, Protocol, Request, Run
@@ -21,9 +22,6 @@ if TYPE_CHECKING:
 MOST_RUNS = 100_000
 _LARGEST_SEED = 2**32 - 1
 _DRAWS_A_TRIAL = 20  # a small space repeats itself; after this many draws a trial it is spent
-
-# "gsr", "stage1" or "data" -> key -> value
-Settings = Mapping[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -88,9 +86,9 @@ def check_grids(grids: Sequence[Grid]) -> None:
             raise unknown("key", f"data.{key}", (f"data.{name}" for name in keys))
     methods = {name: registry.find_method(name) for grid in grids for name in grid.methods}
     for grid in grids:
-        _check_sections(grid.settings, list(methods))
+        _check_sections(grid.settings, methods)
         for name in grid.methods:
-            methods[name].Params.parse(grid.settings.get(name, {}), name)
+            methods[name].Params.parse(settings_of(methods[name], grid.settings), name)
 
 
 def expand_all(grids: Sequence[Grid], workspace: "Workspace") -> list[Plan]:
@@ -109,11 +107,11 @@ def expand_all(grids: Sequence[Grid], workspace: "Workspace") -> list[Plan]:
             reasons = pairing.ignored_stage1_keys()
             for key in pairing.stage1_settings:
                 ignored.setdefault(key, []).append(reasons.get(key))
-            own = []
+            own, places = [], requests[-1].places()
             for config, recipe in trials.items():
                 place = (dataset.source, str(dataset.root), recipe.model_dump() if recipe else None)
                 batch = _batch(pairing, config, grid.fitted_with)
-                own += [Run(config, seed, *place, batch) for seed in grid.seeds]
+                own += [Run(config, seed, *place, batch, places.get(config)) for seed in grid.seeds]
             _check_runs(own, workspace)
             if select == "worst-class":
                 _check_class_scores(own, workspace)
@@ -128,7 +126,8 @@ def _pairings(grid: Grid, workspace: "Workspace") -> Iterator[Pairing]:
     for dataset in _datasets(grid):
         data = workspace.load(dataset)
         for name in dict.fromkeys(grid.methods):
-            method, settings = registry.find_method(name), grid.settings.get(name, {})
+            method = registry.find_method(name)
+            settings = settings_of(method, grid.settings)
             yield Pairing(method, dataset, data, grid.protocol, settings, stage1, grid.select)
 
 
@@ -179,16 +178,24 @@ def _check_size(n_runs: int) -> None:
         )
 
 
-def _check_sections(settings: Settings, methods: Sequence[str]) -> None:
+def _check_sections(settings: Settings, methods: Mapping[str, type[Method]]) -> None:
+    keys: dict[str, set[str]] = {}
+    for method in methods.values():
+        for part in (method, *getattr(method, "parts", ())):
+            keys.setdefault(part.name, set()).update(part.Params.settable())
     for section, values in settings.items():
-        if section in ("stage1", "data", *methods):
+        if section in ("stage1", "data"):
             continue
-        if section not in registry.methods():
-            raise unknown("settings prefix", section, ("stage1", "data", *methods))
-        raise BenchError(
-            f"{section}.{next(iter(values), '*')} is unused: {section} is not among the methods. "
-            "Add it to --methods, or drop the setting."
-        )
+        if section in keys:
+            for key in values.keys() - keys[section]:
+                raise unknown("key", f"{section}.{key}", (f"{section}.{k}" for k in keys[section]))
+        elif "+" in section or section in (*registry.methods(), *registry.inferences()):
+            raise BenchError(
+                f"{section}.{next(iter(values), '*')} is unused: {section} is not among the "
+                "methods. Add it to --methods, or drop the setting."
+            )
+        else:
+            raise unknown("settings prefix", section, ("stage1", "data", *keys))
 
 
 def _datasets(grid: Grid) -> list[Dataset]:
@@ -221,6 +228,8 @@ def _trials(pairing: Pairing, count: int | None) -> dict[Config, Recipe | None]:
     for key, reason in pairing.idle_keys().items():
         if key in pairing.method_settings:
             progress.warn(f"{name}.{key} has no effect: {reason}.")
+    for key in pairing.namesakes():
+        progress.warn(f"{name}.{key} is the method's own, and does not set stage1.{key}.")
     for key in sorted(pairing.idle_stage1_keys() & pairing.stage1_settings.keys()):
         progress.warn(f"stage1.{key} has no effect on {name}: {NOTHING_TRAINS}.")
     return trials

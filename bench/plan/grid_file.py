@@ -8,7 +8,8 @@ from typing import Any, Self
 
 from bench import registry
 from bench.errors import BenchError, unknown
-from bench.plan.grid import Grid, Settings, parse_seeds
+from bench.plan.grid import Grid, parse_seeds
+from bench.plan.settings import Settings, sections_of
 from bench.search import RULES, Rule
 from bench.store.config import Protocol
 from bench.support.files import check_format
@@ -57,7 +58,7 @@ def resolve_grids(flags: Layer, path: Path | None = None) -> list[Grid]:
             continue
         layer = DEFAULTS.under(shared).under(part)
         # The file's settings for a method go with it when --methods leaves it out.
-        dropped = listed - set(methods or layer.methods or ())
+        dropped = sections_of(listed) - sections_of(methods or layer.methods or ())
         kept = {name: values for name, values in layer.settings.items() if name not in dropped}
         layer = replace(layer, settings=kept)
         layer = layer.under(replace(flags, methods=methods, datasets=datasets))
@@ -108,7 +109,7 @@ def _read(path: Path) -> tuple[Layer, list[Layer]]:
         shared, parts = _layer(content, base), [_layer(table, base) for table in tables]
         for number, part in enumerate(parts, 1):
             methods = DEFAULTS.under(shared).under(part).methods or ()
-            for section in part.settings.keys() - {"stage1", "data", *methods}:
+            for section in part.settings.keys() - {"stage1", "data", *sections_of(methods)}:
                 raise BenchError(
                     f"Grid {number} sets {section}.*, and its methods are {', '.join(methods)}. "
                     "Move or drop the setting."
@@ -175,7 +176,10 @@ def _settings(table: Any, base: Path) -> Settings:
         section, dot, key = name.partition(".")  # a quoted "gsr.steps" is one TOML key
         values = {key: value} if dot else value
         _require(isinstance(values, dict), "set", expected)
-        settings.setdefault(section, {}).update(values)
+        for key, own in values.items():  # TOML nests a joined method's rwg.lr
+            nested = "+" in section and isinstance(own, dict)
+            flat = {f"{key}.{inner}": own[inner] for inner in own} if nested else {key: own}
+            settings.setdefault(section, {}).update(flat)
     stage1 = settings.get("stage1", {})
     for key, value in stage1.items():
         if isinstance(value, str) and _names_a_file(key, value, base):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from bench import registry
 from bench.data import Data
+from bench.joined import Joined
 from bench.method import NetworkMethod, Phase
 from bench.store.config import Run
 from bench.support.arrays import digest, settings_digest
@@ -29,7 +30,11 @@ def task_key(setup: "Setup", data: Data) -> dict[str, Any]:
     """Whose phases a task may reuse. `data` is what it reads: a frozen backbone's features."""
     config, heldout = setup.run.config, setup.recipe and setup.recipe.heldout
     rows = [data.fingerprint, config.data, config.protocol, heldout, setup.run.seed]
-    return {"rows": rows, "method": [config.method, config.method_version], "select": config.select}
+    owner = setup.method.inference if isinstance(setup.method, Joined) else setup.method
+    # A partner that fits on validation groups changes which rows the halves hold.
+    halves = setup.allocation.budget.val == "fit" != owner.budget.val
+    rows += [extra for extra in (config.corrected, halves) if extra]
+    return {"rows": rows, "method": [owner.name, owner.version], "select": config.select}
 
 
 def missing_phases(runs: Sequence[Run], workspace: "Workspace") -> dict[Run, str]:
@@ -47,7 +52,7 @@ def missing_phases(runs: Sequence[Run], workspace: "Workspace") -> dict[Run, str
             continue
         own, data = {"phase": phase.name, "settings": phase.settings}, setup.allocation.data
         read = _frozen_features(setup, features) if setup.frozen else data
-        if read is None or not setup.store.cache.has("phase", task_key(setup, read) | own):
+        if read is None or not workspace.store.cache.has("phase", task_key(setup, read) | own):
             works[run] = work = settings_digest(own | _learns_from(setup))
             entries.setdefault(work, set()).add(settings_digest(task_key(setup, data)))
     names = {work: f"{work}-{digest(sorted(own))}" for work, own in entries.items()}

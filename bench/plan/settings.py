@@ -1,6 +1,6 @@
 """Resolves one method's settings on one dataset: defaults, presets, then the user's."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,9 +14,25 @@ from bench.params import Params
 from bench.recipe import BACKBONE_KEYS, SMALL_MODELS, Recipe, features_recipe
 from bench.search import Rule, Space
 from bench.store.config import Config, Protocol
+from bench.store.migrations.corrections import corrections
 
 NOTHING_TRAINS = "stage1.checkpoint replaces training"
 _INPUT_KEYS = {"augment", "image_size", "square_crop", "max_length"}
+
+# A method, a part of one, "stage1" or "data" -> key -> value
+Settings = Mapping[str, Mapping[str, Any]]
+
+
+def sections_of(methods: Iterable[str]) -> set[str]:
+    """The prefixes of the settings that can reach these methods."""
+    return {part for name in methods for part in (name, *name.split("+"))}
+
+
+def settings_of(method: type[Method], settings: Settings) -> dict[str, Any]:
+    """A joined method takes those of its parts, and then its own, as in xrm+rwg.rwg.lr."""
+    shared = {f"{name}.{key}": own[key] for name, own in settings.items() for key in own}
+    given = {**shared, **settings.get(method.name, {})}
+    return {key: given[key] for key in method.Params.settable() if key in given}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +59,9 @@ class Pairing:
         """The parameters that a search draws: those the user left open and that have an effect."""
         preset = self.params({})
         fixed = {*self.method_settings, *self.idle_keys()}
-        if issubclass(self.method, NetworkMethod):  # its unset values follow the user's stage 1
-            fixed |= {key for key in self.stage1_settings if getattr(preset, key, 0) is None}
+        for key, own in self.method.recipe_keys().items():  # unset, it follows the user's stage 1
+            if key in self.stage1_settings and getattr(preset, own) is None:
+                fixed.add(own)
         space = self._preset(self.method.spaces)
         if self.protocol == "published":
             space |= self._preset(self.method.published.spaces)
@@ -60,6 +77,13 @@ class Pairing:
             reason = "with stage1.fixed it is stage 1's own head"
             return dict.fromkeys(self.method.Params.model_fields, reason)
         return self.method(preset).idle_keys()
+
+    def namesakes(self) -> list[str]:
+        """Parameters that look like settings of the network's training, and are not."""
+        if self.method.recipe is not NetworkMethod.recipe:
+            return []
+        keys = self.method.Params.model_fields.keys() & Recipe.settable().keys()
+        return sorted(keys - self.method.recipe_keys().keys())
 
     def idle_stage1_keys(self) -> set[str]:
         recipe = self.recipe(self.params({}))
@@ -103,6 +127,7 @@ class Pairing:
             dataset_title=self.dataset.title or self.dataset.label,
             method_note=self.method.note,
             select=None if idle else self.select,
+            corrected=corrections(self.method.reads, self.data),
         )
 
     def ignored_stage1_keys(self) -> dict[str, str]:
@@ -120,7 +145,7 @@ class Pairing:
                 ignored[key] = f"it does not apply to {self.dataset.label}"
             elif key == "probe" and not recipe.frozen:
                 ignored[key] = "it needs stage1.frozen=true"
-            elif key in ("pooling", "features") and recipe.model in SMALL_MODELS:
+            elif key in ("pooling", "features", "keep_statistics") and recipe.model in SMALL_MODELS:
                 ignored[key] = f"it does not apply to {recipe.model}"
             elif key == "centre" and (recipe.probe or recipe.model) not in ("linear", "mlp"):
                 ignored[key] = f"{name} trains neither linear nor mlp on {self.dataset.label}"
@@ -135,7 +160,7 @@ class Pairing:
             elif key == "decay" and recipe.decay != asked.decay:
                 ignored[key] = f"{name} trains without AdamW, or with too little decay to matter"
             elif getattr(recipe, key) != getattr(asked, key):
-                own = key in self.method.Params.model_fields
+                own = key in self.method.recipe_keys()
                 ignored[key] = f"{name} has its own, {name}.{key}" if own else f"{name} ignores it"
         return ignored
 
@@ -164,7 +189,7 @@ class Pairing:
         if recipe.frozen:
             _check_frozen(recipe, self.dataset.label)
         if recipe.model in SMALL_MODELS:
-            return recipe.updated(pooling=None, features="float32")
+            return recipe.updated(pooling=None, features="float32", keep_statistics=False)
         if isinstance(self.data.train.inputs, ArrayInputs):
             return recipe  # the check of the run says that this model cannot read them
         from bench.training.models.catalogue import settle

@@ -7,8 +7,8 @@ from typing import Any
 import tomli_w
 
 from bench import registry
-from bench.method import NetworkMethod
 from bench.plan.grid import Grid, Plan
+from bench.plan.settings import settings_of
 from bench.recipe import Recipe
 from bench.store.config import Request, Run, format_seeds
 from bench.store.results import Store
@@ -30,7 +30,7 @@ def export_winners(store: Store, grids: Sequence[Grid], plans: Sequence[Plan]) -
                 tables += _tables(store, grid, request, runs[config])
     if not tables:
         return None
-    path = store.root / "_winners" / f"{digest(searches)[:8]}.toml"
+    path = store.own("winners") / f"{digest(searches)[:8]}.toml"
     with atomic(path) as temporary:
         text = tomli_w.dumps({"format": FORMAT, "grid": tables})
         temporary.write_text(_HEADER + text, encoding="utf-8")
@@ -58,10 +58,10 @@ def _table(grid: Grid, run: Run, seeds: str) -> dict[str, Any]:
     config, given = run.config, grid.settings
     cls = registry.find_method(config.method)
     idle = set(cls(cls.Params.parse(config.params, cls.name)).idle_keys())
-    idle -= set(given.get(cls.name, {}))
+    idle -= set(settings_of(cls, given))
     settings = {
         cls.name: {key: value for key, value in config.params.items() if key not in idle},
-        "stage1": _stage1(grid, run, overrides=issubclass(cls, NetworkMethod)),
+        "stage1": _stage1(grid, run, cls.recipe_keys()),
         "data": {key: config.data[key] for key in given.get("data", {}) if key in config.data},
     }
     return {
@@ -75,11 +75,11 @@ def _table(grid: Grid, run: Run, seeds: str) -> dict[str, Any]:
     }
 
 
-def _stage1(grid: Grid, run: Run, overrides: bool) -> dict[str, Any]:
+def _stage1(grid: Grid, run: Run, replaced: dict[str, str]) -> dict[str, Any]:
     """The user's `stage1.*` values, less those that a whole-network method's own replace."""
     if run.recipe is None:
         return {}
     given = grid.settings.get("stage1", {})
     values = Recipe.parse(given, "stage1").located().model_dump()
-    own = run.config.params if overrides else {}
-    return {key: values[key] for key in given if own.get(key) is None}
+    own = {key for key, name in replaced.items() if run.config.params[name] is not None}
+    return {key: values[key] for key in given if key not in own or run.recipe[key] == values[key]}

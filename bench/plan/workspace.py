@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -12,34 +13,63 @@ from bench.data import Data
 from bench.dataset import Dataset
 from bench.errors import BenchError
 from bench.method import LastLayerMethod, Method
-from bench.plan.sampled_images import known_to
 from bench.protocol import Allocation
 from bench.recipe import Recipe
 from bench.store.config import Run
 from bench.store.inputs_log import InputsLog, Reading
+from bench.store.migrations.sampled_images import known_to
 from bench.store.results import Store
 from bench.support.arrays import digest
 from bench.training.frozen import FrozenBackbone
-from bench.training.stage1 import Backbone
+from bench.training.stage1 import Backbone, FirstNetwork
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
     run: Run
-    store: Store
+    store: Store | None  # without one, nothing is written
     dataset: Dataset
     allocation: Allocation
     method: Method
     recipe: Recipe | None  # None where nothing trains a network
     frozen: FrozenBackbone | None = None  # then `recipe` is of what trains on its features
 
+    @classmethod
+    def of(cls, run: Run, dataset: Dataset, data: Data, store: Store | None) -> Self:
+        config, kind = run.config, registry.find_method(run.config.method)
+        recipe, frozen = None if run.recipe is None else Recipe(**run.recipe), None
+        if recipe and recipe.frozen and store:
+            frozen, recipe = FrozenBackbone(data, recipe, store.cache), recipe.on_features()
+        allocation = Allocation(
+            data,
+            run.seed,
+            heldout_fraction=0 if recipe is None else recipe.heldout,
+            fixed_splits=config.protocol == "published" and kind.published.fixed_splits,
+            conditions=dataset.params,
+            budget=kind.budget.under(config.select),
+            frozen=bool(frozen),
+            select=config.select,
+            fixed_heldout=bool(recipe and recipe.fixed),
+        )
+        method = kind(kind.Params.parse(config.params, kind.name))
+        return cls(run, store, dataset, allocation, method, recipe, frozen)
+
+    def first_network(self, recipe: Recipe) -> FirstNetwork:
+        if self.store is None:
+            return FirstNetwork(self.allocation, recipe)
+        early = getattr(self.method, "needs_early", False)
+        return Backbone(self.allocation, recipe, self.store.cache, early)
+
+    @cached_property
+    def stage1(self) -> FirstNetwork | None:
+        """A last-layer method's. With `stage1.fixed` it is ERM's too."""
+        if self.recipe and (isinstance(self.method, LastLayerMethod) or self.recipe.fixed):
+            return self.first_network(self.recipe)
+        return None
+
     @property
     def backbone(self) -> Backbone | None:
-        """A last-layer method's stage 1. With `stage1.fixed` it is ERM's too."""
-        if self.recipe and (isinstance(self.method, LastLayerMethod) or self.recipe.fixed):
-            early = getattr(self.method, "needs_early", False)
-            return Backbone(self.allocation, self.recipe, self.store.cache, early)
-        return None
+        return self.stage1 if isinstance(self.stage1, Backbone) else None
 
     @property
     def shared(self) -> Backbone | FrozenBackbone | None:
@@ -92,15 +122,4 @@ class Workspace:
         cls = registry.find_method(config.method)
         if cls.version != config.method_version:
             raise BenchError(f"{cls.name} changed after this run was planned. Repeat the command.")
-        fixed = config.protocol == "published" and cls.published.fixed_splits
-        frozen = None
-        if recipe and recipe.frozen:
-            frozen, recipe = FrozenBackbone(data, recipe, self.store.cache), recipe.on_features()
-        heldout = 0 if recipe is None else recipe.heldout
-        budget = cls.budget.under(config.select)
-        allocation = Allocation(
-            data, run.seed, heldout, fixed, dataset.params, budget, bool(frozen), config.select
-        )
-        allocation = replace(allocation, fixed_heldout=bool(recipe and recipe.fixed))
-        method = cls(cls.Params.parse(config.params, cls.name))
-        return Setup(run, self.store, dataset, allocation, method, recipe, frozen)
+        return Setup.of(run, dataset, data, self.store)

@@ -6,23 +6,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import fmean
-from typing import Any
+from typing import Any, Literal
 
+from bench.recipe import ADDED_KEYS
 from bench.store.config import Config, Request
 from bench.store.inputs_log import InputsLog
 from bench.store.results import Failure, Result, Store
 from bench.store.selection import Choice, Lookup, choose, default_rule
 from bench.store.sources import Source, locate, sources_of
+from bench.support.coded import Coded
 
+Scored = Literal["val", "test"]
 SEARCHED = "searched"
-_UNSTORED = {
-    "frozen": False,
-    "fixed": False,
-    "features": "float32",
-    "square_crop": False,
-    "centre": "rows",
-    "decay": "all",
-}
+_UNSTORED = {k: v for k, v in ADDED_KEYS.items() if v is not None and k != "moments"}
 
 
 @dataclass(frozen=True)
@@ -53,6 +49,7 @@ class Entry:
     source: Source = field(default_factory=Source)
     by_run: bool = False  # whether `run` asked for it, and not only a study
     covered_by: tuple[Request, ...] = ()  # searches that stand for it where they are shown
+    may_be_trial: bool = False  # its runs were copied here, and do not say what asked for them
 
     @property
     def trials(self) -> int:
@@ -85,8 +82,11 @@ class Entry:
 
     @cached_property
     def warnings(self) -> list[str]:
-        contents = (result.content for result in self.results.values())
-        return list(dict.fromkeys(text for content in contents for text in content["warnings"]))
+        found: dict[str, None] = {}
+        for content in (result.content for result in self.results.values()):
+            for text, code in zip(content["warnings"], content["warning_codes"], strict=True):
+                found[Coded(text, **code) if code else text] = None
+        return list(found)
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -97,14 +97,14 @@ class Entry:
 
     def fact(self, key: str) -> Any:
         """A value of result.json that all seeds share, or None if no run has finished."""
-        return next((result.content[key] for result in self.results.values()), None)
+        return next((dict(result.content)[key] for result in self.results.values()), None)
 
-    def values(self, metric: str | int, split: str = "test") -> list[Any]:
+    def values(self, metric: str | int, split: Scored = "test") -> list[Any]:
         """For each finished seed, a score by its name, or a group's accuracy by its index."""
         scores = [result.content[split] for result in self.results.values()]
         return [s[metric] if isinstance(metric, str) else s["groups"][metric] for s in scores]
 
-    def stat(self, metric: str | int, split: str = "test") -> Stat | None:
+    def stat(self, metric: str | int, split: Scored = "test") -> Stat | None:
         return Stat.of(self.values(metric, split))
 
 
@@ -118,7 +118,7 @@ def stage1_settings(config: Config) -> dict[str, Any]:
 
 def flat_settings(config: Config) -> dict[str, Any]:
     stage1 = {f"stage1.{key}": value for key, value in stage1_settings(config).items()}
-    return {**config.params, **stage1, "version": config.method_version}
+    return {**config.params, **stage1, **(config.corrected or {}), "version": config.method_version}
 
 
 def requested(store: Store, requests: Iterable[Request]) -> list[Entry]:
@@ -137,6 +137,15 @@ def collect(store: Store) -> list[Entry]:
         return finished.get(config, {}).get(seed)
 
     requests = list(store.requests())
+    recorded = {config for request in requests for config in request.trials}
+    copied = {(config.dataset, config.method) for config in finished.keys() - recorded}
+    requests += store.searches_of(
+        result
+        for config, results in finished.items()
+        if (config.dataset, config.method) in copied
+        for result in results.values()
+    )
+    recorded |= {config for request in requests for config in request.trials}
     asked: dict[Config, set[int]] = defaultdict(set)
     for request in requests:
         if len(request.trials) == 1:
@@ -170,6 +179,9 @@ def collect(store: Store) -> list[Entry]:
         request = Request((config,), tuple(sorted(seeds)))
         entry = _entry(store, request, choose(request, lookup), seeds, lookup)
         covers = [e.request for e in own if e.config == config or named <= set(e.request.seeds)]
+        # From release 0.2.0 on, a trial's folder would say so.
+        older = any(r.content["versions"]["bench"] == "0.1.0" for r in entry.results.values())
+        entry = replace(entry, may_be_trial=older and config not in recorded)
         entries.append(replace(entry, by_run=(config,) in by_run, covered_by=tuple(covers)))
     return _located(store, entries)
 

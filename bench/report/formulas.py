@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from bench.errors import BenchError
+from bench.store.migrations.records import named_attributes
 from bench.store.results import PREDICTIONS, Result
 from bench.support.arrays import Array, BoolArray, FloatArray, IntArray
 from bench.support.files import DamagedFile, read_arrays
@@ -30,6 +31,7 @@ class Predictions:
     n_classes: int
     mean_weights: Sequence[float] | None = None
     log_odds: FloatArray | None = None  # of each class; of two classes, of the second alone
+    attributes: BoolArray | None = None  # rows × attributes, where the data gave them
 
     @classmethod
     def of(cls, result: Result) -> Self:
@@ -41,8 +43,10 @@ class Predictions:
             raise BenchError(
                 f"{path} is missing or damaged. Delete its folder, and repeat the run's command."
             ) from None
-        odds = arrays.get("test_log_odds")
-        return cls(*labels, len(content["class_names"]), content["mean_weights"], odds)
+        odds, attributes = arrays.get("test_log_odds"), arrays.get("test_a")
+        if attributes is None:
+            attributes = named_attributes(labels[2], content["group_names"])
+        return cls(*labels, len(content["class_names"]), content["mean_weights"], odds, attributes)
 
     @cached_property
     def classes(self) -> IntArray:
@@ -205,14 +209,12 @@ def _widest_gap(run: Predictions, conditions: Callable[[int], list[BoolArray]]) 
 
 
 def _attributes(run: Predictions) -> BoolArray:
-    """Rows × attributes. They overlap where the groups do."""
-    from bench.data.attributes import attributes_of
+    from bench.data.attributes import attribute_members
 
-    places, groups = np.nonzero([run.groups[rows].any(axis=0) for rows in run.members.T])
-    values, matched = attributes_of(run.classes[places], groups, run.n_classes, run.groups.shape[1])
-    if not matched:
+    if run.attributes is not None:
+        return run.attributes
+    if (guessed := attribute_members(run.y, run.groups, run.n_classes)) is None:
         raise Lacking(
             "the classes have unequally many groups, so the attributes cannot be read off them"
         )
-    sets = [run.groups[:, groups[values == value]].any(axis=1) for value in np.unique(values)]
-    return np.column_stack(sets)
+    return guessed

@@ -30,11 +30,6 @@ MetricName = Literal[
 _ATTRIBUTES = (
     "Where the data give only group ids, a group's attribute is its rank within its class."
 )
-# Reports load no methods, so they cannot ask.
-_MISLEADING = {
-    ("dpe", "ece"): "DPE's probabilities are nearly uniform by design and were never meant to be "
-    "calibrated, so its ECE says little about it."
-}
 
 
 @dataclass(frozen=True)
@@ -135,7 +130,7 @@ def measure(entry: Entry, metric: Metric) -> Measured:
 
 
 def misleads(entry: Entry, metric: Metric) -> str | None:
-    return _MISLEADING.get((entry.config.method, metric.name))
+    return entry.fact("method_facts")["cautions"].get(metric.name) if entry.results else None
 
 
 def _value(result: Result, metric: Metric) -> float:

@@ -1,6 +1,5 @@
 """What a reader must know of a column's runs: unequal stage 1, a shared checkpoint, warnings."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -10,16 +9,11 @@ from bench.report.layout import Column, Layout, Row
 from bench.report.metrics import MEAN, Metric, measure
 from bench.report.wording import assignments
 from bench.support import progress
+from bench.support.coded import SPARSE_GROUPS, Coded
 
 Held = Sequence[tuple[Row, Entry]]  # finished runs that a table sets side by side
 
 _BACKBONE_KEYS = {"model", "weights", "frozen", "pooling"}
-# Reports load no methods, so these repeat what the methods' `recipe` hooks do.
-_ACCEPTS_CHECKPOINT = {"erm"}
-_MAKES_LINEAR_AN_MLP = {"cnc"}
-# The wording of bench.data.cautions.sparse_groups.
-_SPARSE = re.compile(r"((?:Tiny|Empty) in [^:]+): ('.*?)( and [\d,]+ more)?\.", re.DOTALL)
-_GROUP = re.compile(r"('.*?')(?: \((\d+)\))?(?:, (?=')|$)", re.DOTALL)
 
 
 def stage1_notes(column: Column, held: Held) -> list[str]:
@@ -104,12 +98,12 @@ def _followed(entry: Entry, linear: bool) -> dict[str, Any]:
     config, stage1 = entry.config, stage1_settings(entry.config)
     if entry.fact("backbone"):
         return stage1
-    own = {"heldout", "sampler", *(k for k, value in config.params.items() if value is not None)}
+    own = {"heldout", "sampler", *entry.fact("method_facts")["replaces"]}
     if config.protocol == "published":  # each trains as in its own paper
         own |= stage1.keys() - _BACKBONE_KEYS
-    if not stage1.get("checkpoint") and config.method not in _ACCEPTS_CHECKPOINT:
+    if not stage1.get("checkpoint") and not entry.fact("method_facts")["accepts_checkpoint"]:
         own.add("checkpoint")
-    if config.method in _MAKES_LINEAR_AN_MLP and linear:
+    if entry.fact("method_facts")["adds_hidden_layer"] and linear:
         own |= {key for key in ("model", "probe") if stage1.get(key) == "mlp"}
     return {key: value for key, value in stage1.items() if key not in own}
 
@@ -135,7 +129,7 @@ def _shared_backbone(column: Column, held: Held) -> Iterator[str]:
 
 def _is_stage1_head(entry: Entry) -> bool:
     fixed = (entry.config.stage1 or {}).get("fixed", False)
-    return fixed and entry.config.method in _ACCEPTS_CHECKPOINT
+    return fixed and entry.fact("method_facts")["accepts_checkpoint"]
 
 
 def _same_seeds(column: Column, held: Held) -> Iterator[str]:
@@ -154,21 +148,21 @@ def _same_seeds(column: Column, held: Held) -> Iterator[str]:
 
 def _condensed(texts: Iterable[str]) -> Iterator[str]:
     """Seeds and methods divide validation differently. Their lists of sparse groups become one."""
-    kinds: dict[str, list[re.Match[str]]] = {}
+    kinds: dict[str, list[Coded]] = {}
     for text in dict.fromkeys(texts):
-        if match := _SPARSE.fullmatch(text):
-            kinds.setdefault(match[1], []).append(match)
+        if isinstance(text, Coded) and text.code == SPARSE_GROUPS:
+            kinds.setdefault(text.facts["heading"], []).append(text)
         else:
             yield text
-    for kind, matches in kinds.items():
-        if len(matches) == 1:
-            yield matches[0][0]
+    for kind, alike in kinds.items():
+        if len(alike) == 1:
+            yield alike[0]
             continue
         sizes: dict[str, list[int]] = defaultdict(list)
-        for name, size in (found for match in matches for found in _GROUP.findall(match[2])):
-            sizes[name] += [int(size)] if size else []
-        groups = ", ".join(name + _span(own) for name, own in sizes.items())
-        more = " and more" * any(match[3] for match in matches)
+        for name, size in (found for each in alike for found in each.facts["groups"].items()):
+            sizes[name] += [size] if size else []
+        groups = ", ".join(f"'{name}'{_span(own)}" for name, own in sizes.items())
+        more = " and more" * any(each.facts["more"] for each in alike)
         yield f"{kind}: {groups}{more}, depending on the run."
 
 

@@ -167,6 +167,7 @@ def _addressed(entry: Entry) -> dict[str, Any]:
     config = entry.config
     own = flat_settings(config) | {"trials": entry.trials, "id": config.id[:6]}
     named = {k if k.startswith("stage1.") else f"{config.method}.{k}": v for k, v in own.items()}
+    named |= {key: value for key, value in config.params.items() if "." in key}  # of a part
     return named | column_settings(config) | {"trials": entry.trials, "select": entry.rule}
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from bench.report.entries import Entry, requested
+from bench.report.entries import Entry, Scored, requested
 from bench.report.layout import Column, Row, arrange
 from bench.report.notes import stage1_notes, warning_notes
 from bench.report.statistics import comparison
@@ -74,7 +74,8 @@ class StudyResults:
     def table(self) -> Table:
         study, levels = self.study, self.levels
         entries = [entry for curve in self.curves for entry in curve.entries]
-        seeds, splits = usual_seeds(entries), ("val", "test") if self.shows_val else ("test",)
+        seeds = usual_seeds(entries)
+        splits: list[Scored] = ["val", "test"] if self.shows_val else ["test"]
         kind = "accuracy" if self.shows_val else "test accuracy"
         table = Table(
             f"Worst-group {kind} (%) on {self.column.label}. Columns: {study.axis.lower()}"

@@ -85,6 +85,8 @@ def caveats(entry: Entry) -> list[str]:
     """Its method's note, its search, and each thing that is missing, failed or flagged."""
     notes = [entry.config.method_note] if entry.config.method_note else []
     notes += [_search_note(entry)] if entry.trials > 1 else []
+    if entry.may_be_trial:
+        notes.append("Copied here without its request, so it may be one trial of a search.")
     if entry.missing:
         notes.append(f"Missing: {named_seeds(entry.missing)}.")
     failed = defaultdict(list)

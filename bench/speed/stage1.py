@@ -76,7 +76,8 @@ def _training(build: Callable[..., Network], split: Split) -> Iterator[Figure]:
     for amp, limit in limits.items():
         ours, suffix = build(epochs=1, amp=amp), ", bf16" * (amp == "bf16")
         with tempfile.TemporaryDirectory() as folder:
-            steering, resume = Snapshots(Path(folder)), Path(folder, "resume.safetensors")
+            steering = Snapshots(lambda percent, own: own.save(Path(folder, str(percent))))
+            resume = Path(folder, "resume.safetensors")
             _, seconds = _timed(partial(train, ours, split, ours.recipe, 0, steering, None, resume))
         yield Figure(f"training: rows a second{suffix or ', float32'}", len(split) / seconds)
         yield Figure(f"training: time / plain loop{suffix}", seconds / plain, limit)

@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any, Literal, Self
 
 from bench.search import Rule
-from bench.support.arrays import settings_digest
+from bench.support.arrays import digest, settings_digest
 
 Protocol = Literal["shared", "published"]
-_ADDED = {"method_note": "", "select": None}  # fields that earlier files lack
+_ADDED = {"method_note": "", "select": None, "corrected": None}  # fields that earlier files lack
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class Config:
     dataset_title: str = field(compare=False)
     method_note: str = field(default="", compare=False)
     select: Rule | None = None  # --select, where it changes the run
+    corrected: dict[str, str] | None = None  # see `migrations.corrections`
 
     @cached_property
     def id(self) -> str:
@@ -76,6 +77,7 @@ class Run:
     recipe: dict[str, Any] | None = field(compare=False)  # `config.stage1`, with its paths
     # The params of all that are fitted at once, this run's among them. They shape its rounding.
     batch: list[dict[str, Any]] | None = field(default=None, compare=False)
+    search: dict[str, Any] | None = field(default=None, compare=False)  # from `Request.places`
 
     @property
     def name(self) -> str:
@@ -107,6 +109,13 @@ class Request:
         content = {"trials": trials, "seeds": self.seeds, "searched": self.searched}
         added = {"by_run": self.by_run, "select": self.select}
         return content | {key: value for key, value in added.items() if value}
+
+    def places(self) -> dict[Config, dict[str, Any]]:
+        """What each trial's run keeps of this search, so that it can be copied to another store."""
+        shared = self.to_json() | {"trials": len(self.trials)}
+        shared["search"] = digest([config.id for config in self.trials])
+        numbered = enumerate(self.trials if self.trials[1:] else ())
+        return {config: shared | {"trial": number} for number, config in numbered}
 
     @classmethod
     def from_json(cls, content: Mapping[str, Any]) -> Self:

@@ -40,7 +40,7 @@ class _Record:
 class InputsLog:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._records = dict(_read(store.root / "_inputs"))
+        self._records = dict(_read(store.own("inputs")))
         current = {(each.name, each.current) for each in self._records.values()}
         self._gone = set(self._contents()) - current
 
@@ -115,7 +115,7 @@ class InputsLog:
         earlier = {*old, *([before.current, *before.earlier] if before else [])} - {content}
         self._records[key] = record = _Record(name, path, content, sorted(earlier))
         if record != before:
-            write_json(self._store.root / "_inputs" / f"{key}.json", vars(record))
+            write_json(self._store.own("inputs") / f"{key}.json", vars(record))
 
 
 def _weights(config: Config) -> dict[str, str]:

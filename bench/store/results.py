@@ -3,13 +3,15 @@
 import re
 import shutil
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from bench.store.config import Config, Request, Run, run_name
+from bench.store.migrations.records import upgraded
+from bench.store.record import Record
 from bench.support import progress
 from bench.support.arrays import digest
 from bench.support.cache import Cache
@@ -18,10 +20,13 @@ from bench.support.locks import is_locked, locked
 
 RESULT = "result.json"
 PREDICTIONS = "predictions.npz"
+HEAD = "head.npz"
+WEIGHTS = "weights.npz"
+INFERRED = "inferred.npz"
 _FAILURE = "failure.json"
 _BATCH = "batch.json"
 
-Record = TypeVar("Record")
+Parsed = TypeVar("Parsed")
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class Result:
     folder: Path
     config: Config
     seed: int
-    content: dict[str, Any]  # all of result.json
+    content: Record  # and the configuration, as result.json holds it
 
     def has_predictions(self) -> bool:
         return zipfile.is_zipfile(self.folder / PREDICTIONS)  # reads only its end
@@ -56,6 +61,12 @@ class Store:
     @property
     def cache(self) -> Cache:
         return Cache(self.root / "_cache")
+
+    def own(
+        self, what: Literal["figures", "inputs", "logs", "studies", "sweeps", "winners"]
+    ) -> Path:
+        """One of the store's own folders."""
+        return self.root / f"_{what}"
 
     def folder(self, config: Config, seed: int) -> Path:
         return self.root / _slug(config.dataset) / _slug(config.method) / run_name(config, seed)
@@ -85,8 +96,9 @@ class Store:
             if (result := _read(path, _result)) is not None:
                 yield result
 
-    def finish(self, run: Run, content: dict[str, Any]) -> None:
+    def finish(self, run: Run, content: Record) -> None:
         """Call last: result.json is what makes a run finished."""
+        self.record_search(run)
         folder = self.folder(run.config, run.seed)
         write_json(folder / RESULT, {**run.config.to_json(), "seed": run.seed, **content})
         _remove(self._litter(run))
@@ -134,6 +146,30 @@ class Store:
         """The `Run.batch` that this run was last started with."""
         return _read(self.folder(config, seed) / _BATCH, lambda _, content: content["params"])
 
+    def record_search(self, run: Run) -> None:
+        """A file of its own, since a finished run can become a trial of a later search."""
+        if run.search:
+            path = self.folder(run.config, run.seed) / f"search-{digest(run.search)}.json"
+            if not path.exists():
+                write_json(path, run.search)
+
+    def searches_of(self, results: Iterable[Result]) -> Iterator[Request]:
+        """Those that these runs belong to. A trial that is not among them gets a stand-in."""
+        found: dict[str, tuple[dict[str, Any], dict[int, Config]]] = {}
+        for result in results:
+            for path in sorted(result.folder.glob("search-*.json")):
+                if place := _read(path, lambda _, content: content):
+                    number = place.pop("trial")
+                    found.setdefault(digest(place), (place, {}))[1][number] = result.config
+        for place, known in found.values():
+            model = next(iter(known.values()))
+            trials = [
+                known.get(n)
+                or replace(model, params=model.params | dict.fromkeys(place["searched"], f"#{n}"))
+                for n in range(place["trials"])
+            ]
+            yield replace(Request.from_json(place | {"trials": []}), trials=tuple(trials))
+
     def record_request(self, request: Request) -> None:
         content = request.to_json()
         write_json(self.root / "_requests" / f"{digest(content)}.json", content)
@@ -153,10 +189,10 @@ def _remove(paths: list[Path]) -> None:
 
 
 def _result(path: Path, content: dict[str, Any]) -> Result:
-    return Result(path.parent, Config.from_json(content), content["seed"], content)
+    return Result(path.parent, Config.from_json(content), content["seed"], upgraded(content))
 
 
-def _read(path: Path, parse: Callable[[Path, dict[str, Any]], Record]) -> Record | None:
+def _read(path: Path, parse: Callable[[Path, dict[str, Any]], Parsed]) -> Parsed | None:
     try:
         return parse(path, read_json(path))
     except FileNotFoundError:

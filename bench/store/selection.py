@@ -9,16 +9,13 @@ from typing import Any
 from bench.search import RULES, Rule
 from bench.store.config import Config, Request
 from bench.store.results import Result, Store
+from bench.support.coded import CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP, UNDERTRAINED
 
 Lookup = Callable[[Config, int], Result | None]
 
-# Scoring raises these from the test split, so they must not choose anything.
-CONSTANT_PREDICTIONS = "every prediction is the same class"
-EMPTY_TEST_GROUP = "a group has no test rows"
-# This one restates a low validation score, which counts already.
-UNDERTRAINED = (
-    "training stopped early: logistic regression is clearly more accurate. Raise stage1.epochs"
-)
+# Flags that must not choose anything. Scoring raises the first two from the test split, and the
+# third restates a low validation score, which counts already.
+_NOT_CHOOSING = {flag.code for flag in (CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP, UNDERTRAINED)}
 OWN_RULE = "own"  # by `Fit.search_score`
 
 
@@ -49,7 +46,7 @@ def implied_rule(config: Config) -> Rule:
 
 def default_rule(config: Config, results: Iterable[Result]) -> str:
     """What chooses among these runs, if --select does not."""
-    own = any(result.content.get("search_score") is not None for result in results)
+    own = any(result.content["search_score"] is not None for result in results)
     return config.select or (OWN_RULE if own else implied_rule(config))
 
 
@@ -91,10 +88,10 @@ def choose(request: Request, lookup: Lookup) -> Choice | None:
 
 def _score(result: Result, by: Any) -> float:
     content = result.content
-    value = content.get("search_score") if by == OWN_RULE else content["val"].get(RULES[by])
+    value = content["search_score"] if by == OWN_RULE else content["val"].get(RULES[by])
     return -math.inf if value is None else value
 
 
 def _degenerate(results: Sequence[Result]) -> bool:
-    flags = {flag for result in results for flag in result.content["flags"]}
-    return bool(flags - {CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP, UNDERTRAINED})
+    codes = (code for result in results for code in result.content["flag_codes"])
+    return any(code is None or code["code"] not in _NOT_CHOOSING for code in codes)

@@ -85,7 +85,7 @@ def record_series(store: Store, series: Series) -> None:
         "plain": series.plain.to_json(),
         "points": [[level, request.to_json()] for level, request in series.points.items()],
     }
-    write_json(store.root / "_studies" / f"{digest(content)}.json", content)
+    write_json(store.own("studies") / f"{digest(content)}.json", content)
 
 
 def recorded_series(store: Store) -> list[Series]:
@@ -112,7 +112,7 @@ def _ids(requests: Iterable[Request]) -> set[str]:
 
 
 def _read(store: Store) -> Iterator[Series]:
-    for path in sorted(store.root.glob("_studies/*.json")):
+    for path in sorted(store.own("studies").glob("*.json")):
         try:
             content = read_json(path)
             points = {level: Request.from_json(request) for level, request in content["points"]}

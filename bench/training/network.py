@@ -2,23 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from bench.inputs import Batch, Inputs
-from bench.predictor import LinearHead, softmax
+from bench.predictor import LinearHead, Predictor
 from bench.recipe import Recipe
 from bench.support import progress
-from bench.support.arrays import FloatArray, IntArray
+from bench.support.arrays import FloatArray
 from bench.training.inference.extraction import extract
 from bench.training.tensor_files import write_tensors
 
 MODEL_FILE = "model.safetensors"
 
 
-class Network(nn.Module):
+class Network(nn.Module, Predictor, kind="network"):
     def __init__(self, featurizer: nn.Module, width: int, n_outputs: int, recipe: Recipe) -> None:
         super().__init__()
         self.featurizer = featurizer
@@ -60,8 +61,5 @@ class Network(nn.Module):
         head = self.head()
         return np.concatenate([head.logits(block) for block in self.feature_blocks(inputs)])
 
-    def predict(self, inputs: Inputs) -> IntArray:
-        return self.logits(inputs).argmax(axis=1)
-
-    def probabilities(self, inputs: Inputs) -> FloatArray:
-        return softmax(self.logits(inputs))
+    def state(self) -> dict[str, Any]:
+        return {name: part.detach().cpu().numpy() for name, part in self.state_dict().items()}

@@ -1,6 +1,6 @@
-"""A seed's ERM backbone and its features, each made once and cached."""
+"""A seed's ERM backbone and its features."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -35,11 +35,84 @@ class Diverged(BenchError):
 
 
 @dataclass(frozen=True, eq=False)
-class Backbone:
-    """ERM on the train rows that are not held out, kept at its last step."""
+class FirstNetwork:
+    """ERM on the train rows that are not held out, kept at its last step. It writes nothing."""
 
     allocation: Allocation
     recipe: Recipe
+
+    def network(self, device: torch.device) -> Network:
+        return self._in_memory(device)[0]
+
+    def features(self, device: torch.device) -> tuple[dict[str, Split], Stage1]:
+        """The data's splits as features; `train` is the held-out rows."""
+        with repeatable(device, single_thread=self.recipe.model in SMALL_MODELS):
+            network, early = self._in_memory(device)
+            x = {name: network.features(own.inputs) for name, own in self._splits().items()}
+            return self._with(x), Stage1(network.head(), early, self._moments(network))
+
+    def _in_memory(self, device: torch.device) -> tuple[Network, dict[int, FloatArray]]:
+        if "trained" not in vars(self):
+            early: dict[int, FloatArray] = {}
+            steering = Snapshots(lambda n, own: early.update({n: self._validation_logits(own)}))
+            vars(self)["trained"] = self._trained(device, steering, None), early
+        return vars(self)["trained"]
+
+    @property
+    def _seed(self) -> int:
+        return _FIXED_SEED if self.recipe.fixed else self.allocation.seed
+
+    @property
+    def _heldout(self) -> BoolArray:
+        # A whole-network method's first stage holds out nothing.
+        return self.allocation.heldout & (self.recipe.heldout > 0)
+
+    @property
+    def _trained_on(self) -> BoolArray:
+        return self.allocation.trainable & ~self._heldout
+
+    def _splits(self) -> dict[str, Split]:
+        splits = self.allocation.data.splits | {"train": self.allocation.labelled(self._heldout)}
+        return {name: split for name, split in splits.items() if len(split)}
+
+    def _with(self, x: Mapping[str, FloatArray]) -> dict[str, Split]:
+        return {
+            name: replace(own, inputs=ArrayInputs(x[name])) for name, own in self._splits().items()
+        }
+
+    def _rows(self) -> Split:
+        return self.allocation.train.take(self._trained_on).without_groups()
+
+    def _untrained(self) -> Network:
+        rows, n_classes = self._rows(), self.allocation.data.n_classes
+        return build_network(self.recipe, rows.inputs, n_classes, self._seed, rows.y)
+
+    def _trained(self, device: torch.device, early: Steering, resume_file: Path | None) -> Network:
+        seed, network = self._seed, self._untrained().to(device)
+        if self.recipe.checkpoint is None:
+            label = f"backbone, seed {seed}"
+            log = train(network, self._rows(), self.recipe, seed, early, None, resume_file, label)
+            if log.diverged:
+                raise Diverged(
+                    f"Stage 1 diverged in epoch {len(log.losses) + 1} with lr={self.recipe.lr:g}. "
+                    "Lower the learning rate."
+                )
+        return network
+
+    def _moments(self, network: Network) -> FloatArray | None:
+        asked = self.recipe.moments
+        return moments_of(network.feature_blocks(self._rows().inputs)) if asked else None
+
+    def _validation_logits(self, network: Network) -> FloatArray:
+        data = self.allocation.data
+        parts = [network.logits(split.inputs) for split in (data.val, data.target) if split]
+        return np.concatenate(parts).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Backbone(FirstNetwork):
+    """The same network and features, each made once and cached."""
+
     cache: Cache
     early: bool = False  # whether its early checkpoints' logits are needed
 
@@ -78,22 +151,17 @@ class Backbone:
         return self.cache.get("network", self._network_key(), lambda new: self._train(new, device))
 
     def features(self, device: torch.device) -> tuple[dict[str, Split], Stage1]:
-        """The data's splits as memory-mapped features; `train` is the held-out rows."""
         with repeatable(device, single_thread=self.recipe.model in SMALL_MODELS):
             folder = self.cache.get("features", self.key(), lambda new: self._extract(new, device))
             stored = read_arrays(folder / "stage1.npz")
             if self._lacks_early(stored):
                 early = self.cache.get("early", self.key(), lambda new: self._early(new, device))
                 stored |= read_arrays(early / "early.npz")
-        splits = {
-            name: replace(split, inputs=ArrayInputs(np.load(folder / f"{name}.npy", mmap_mode="c")))
-            for name, split in self._splits().items()
-            if len(split)
-        }
+        x = {name: np.load(folder / f"{name}.npy", mmap_mode="c") for name in self._splits()}
         head = LinearHead(stored.pop("weight"), stored.pop("bias"))
         moments = stored.pop("moments", None)
         early_logits = {int(percent): logits for percent, logits in stored.items()}
-        return splits, Stage1(head, early_logits, moments)
+        return self._with(x), Stage1(head, early_logits, moments)
 
     def _network_key(self) -> dict[str, Any]:
         """What is asked of its features is no reason to train a network again."""
@@ -103,39 +171,9 @@ class Backbone:
     def _lacks_early(self, stored: Mapping[str, Array]) -> bool:
         return self.early and any(str(percent) not in stored for percent in EARLY_PERCENTS)
 
-    @property
-    def _seed(self) -> int:
-        return _FIXED_SEED if self.recipe.fixed else self.allocation.seed
-
-    @property
-    def _heldout(self) -> BoolArray:
-        # A whole-network method's first stage holds out nothing.
-        return self.allocation.heldout & (self.recipe.heldout > 0)
-
-    @property
-    def _trained_on(self) -> BoolArray:
-        return self.allocation.trainable & ~self._heldout
-
-    def _splits(self) -> dict[str, Split]:
-        return self.allocation.data.splits | {"train": self.allocation.labelled(self._heldout)}
-
-    def _rows(self) -> Split:
-        return self.allocation.train.take(self._trained_on).without_groups()
-
-    def _untrained(self) -> Network:
-        rows, n_classes = self._rows(), self.allocation.data.n_classes
-        return build_network(self.recipe, rows.inputs, n_classes, self._seed, rows.y)
-
     def _train(self, folder: Path, device: torch.device) -> None:
-        seed, network, early = self._seed, self._untrained().to(device), Snapshots(folder)
-        if self.recipe.checkpoint is None:
-            resume_file, label = folder / f"{RESUME}.safetensors", f"backbone, seed {seed}"
-            log = train(network, self._rows(), self.recipe, seed, early, None, resume_file, label)
-            if log.diverged:
-                raise Diverged(
-                    f"Stage 1 diverged in epoch {len(log.losses) + 1} with lr={self.recipe.lr:g}. "
-                    "Lower the learning rate."
-                )
+        early = Snapshots(lambda percent, own: own.save(folder / _snapshot_name(percent)))
+        network = self._trained(device, early, folder / f"{RESUME}.safetensors")
         network.save(folder / MODEL_FILE)
         logits = {name: part.cpu().numpy() for name, part in early.state.items() if part.numel()}
         write_arrays(folder / "early.npz", logits)
@@ -145,39 +183,36 @@ class Backbone:
         # The network may have been trained again since an extraction stopped.
         resume_for(folder, path_digest(self.network_path()))
         for name, split in self._splits().items():
-            if len(split):
-                write_features(folder / f"{name}.npy", network, split.inputs)
+            write_features(folder / f"{name}.npy", network, split.inputs)
         stored = vars(network.head()) | read_arrays(self.network_path().with_name("early.npz"))
-        if self.recipe.moments:
-            stored["moments"] = moments_of(network.feature_blocks(self._rows().inputs))
+        if (moments := self._moments(network)) is not None:
+            stored["moments"] = moments
         write_arrays(folder / "stage1.npz", stored)
 
     def _early(self, folder: Path, device: torch.device) -> None:
         """The early checkpoints' logits on validation."""
-        data, network, logits = self.allocation.data, self.network(device), {}
+        network, logits = self.network(device), {}
         for percent in EARLY_PERCENTS:
             if (path := self.network_path().with_name(_snapshot_name(percent))).exists():
                 network.load_state_dict(read_tensors(path)[0])
-                rows = [split.inputs for split in (data.val, data.target) if split]
-                parts = [network.head().logits(network.features(inputs)) for inputs in rows]
-                logits[str(percent)] = np.concatenate(parts).astype(np.float32)
+                logits[str(percent)] = self._validation_logits(network)
         write_arrays(folder / "early.npz", logits)
 
 
 class Snapshots(Steering):
-    """Plain ERM that saves its weights on the way, for methods that compare them with the last.
+    """Plain ERM that hands over its network on the way, for methods that compare with the last.
 
     `state` marks each with an empty tensor. Older checkpoints hold the logits themselves there.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, keep: Callable[[int, Network], None]) -> None:
         super().__init__()
-        self.folder = folder
+        self.keep = keep
 
     def after_update(self, network: Network, fraction_done: float) -> None:
         for percent in EARLY_PERCENTS:
             if fraction_done >= percent / 100 and str(percent) not in self.state:
-                network.save(self.folder / _snapshot_name(percent))
+                self.keep(percent, network)
                 self.state[str(percent)] = torch.empty(0)
 
 

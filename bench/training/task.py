@@ -1,7 +1,9 @@
 """What a whole-network method is given: its rows, and training that resumes phase by phase."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,6 +23,7 @@ from bench.training.state import TrainLog
 from bench.training.steering import Steering
 
 DIVERGED = "the training loss diverged"
+_BEGUN = "phases begun"  # in a progress file
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,11 @@ class Trained:
 class NetworkTask(Task):
     recipe: Recipe
     _label: str
-    _scratch: Path  # this run's own; deleted when it finishes
-    _cache: Cache
+    _scratch: Path | None  # this run's own; deleted when it finishes
+    _cache: Cache | None  # without these two, nothing is written
     _cache_key: Mapping[str, Any]  # identifies the rows and labels in this task
     _first_stage: Callable[[Recipe], Network]
+    _begun: Counter[str] = field(default_factory=Counter, kw_only=True)  # calls of each phase
 
     def new_network(
         self, recipe: Recipe | None = None, n_outputs: int | None = None, *, variant: int = 0
@@ -70,10 +74,11 @@ class NetworkTask(Task):
     ) -> Trained:
         """Train `network` (default a new one), by its recipe, on `split` (default `train`).
 
-        Each named phase resumes by itself and is not trained twice; None saves nothing.
+        A run that is stopped and rerun resumes each call. With phase=None nothing is saved.
         """
         network = self.new_network() if network is None else network
         split = self.train if split is None else split
+        self._begun.update([phase] if phase else [])
         resume_file = None if phase is None else self._resume_file(phase)
         label = self._label if phase in (None, "main") else f"{self._label}, {phase}"
         log = train(network, split, network.recipe, self.seed, steering, select, resume_file, label)
@@ -81,7 +86,8 @@ class NetworkTask(Task):
 
     def forget(self, phase: str) -> None:
         """Free the disk of a phase's checkpoint, once its outcome is saved elsewhere."""
-        self._resume_file(phase).unlink(missing_ok=True)
+        if path := self._resume_file(phase):
+            path.unlink(missing_ok=True)
 
     def by_worst_group(self, network: Network) -> float:
         """A selection rule: worst-group accuracy on all of validation."""
@@ -109,22 +115,32 @@ class NetworkTask(Task):
             try:  # a build that stopped after writing this has no checkpoints to resume from
                 read_arrays(folder / "data.npz")
             except (FileNotFoundError, DamagedFile):
-                write_arrays(folder / "data.npz", compute(replace(self, _scratch=folder)))
+                own = replace(self, _scratch=folder, _begun=Counter())
+                write_arrays(folder / "data.npz", compute(own))
             for checkpoint in folder.glob("*.safetensors"):
                 checkpoint.unlink()
 
+        if self._cache is None:
+            return {key: np.asarray(part) for key, part in compute(self).items()}
         key = {**self._cache_key, "phase": name, "settings": settings}
         return read_arrays(self._cache.get("phase", key, build) / "data.npz")
 
     def save_progress(self, arrays: Mapping[str, Array]) -> None:
         """For an outer loop: what `load_progress` returns if the run is stopped and rerun."""
-        write_arrays(self._scratch / "progress.npz", arrays)
+        if self._scratch:
+            begun = np.array(list(self._begun.elements()), str)
+            write_arrays(self._scratch / "progress.npz", {**arrays, _BEGUN: begun})
 
     def load_progress(self) -> dict[str, Array] | None:
-        try:
-            return read_arrays(self._scratch / "progress.npz")
-        except (FileNotFoundError, DamagedFile):
-            return None
+        if self._scratch:
+            with suppress(FileNotFoundError, DamagedFile):
+                arrays = read_arrays(self._scratch / "progress.npz")
+                # The calls that the loop now skips keep their numbers.
+                self._begun.update(Counter(map(str, arrays.pop(_BEGUN, ()))) - self._begun)
+                return arrays
+        return None
 
-    def _resume_file(self, phase: str) -> Path:
-        return self._scratch / f"{phase}.safetensors"
+    def _resume_file(self, phase: str) -> Path | None:
+        """Of the phase's latest call."""
+        number = f"#{self._begun[phase]}" if self._begun[phase] > 1 else ""
+        return self._scratch and self._scratch / f"{phase}{number}.safetensors"

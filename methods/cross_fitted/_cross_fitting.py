@@ -10,6 +10,7 @@ from pydantic import Field
 from torch import Tensor
 
 from bench.data import Split
+from bench.data.groups import deal_folds
 from bench.engine.crossfit import NO_FOLD, FoldHeads, Standardised
 from bench.engine.kernels import threads_for
 from bench.engine.precision import full_precision
@@ -64,9 +65,7 @@ class Pool:
         self.x, self.y = self._features.x, self._tensor(y).long()
         """In each part, a class's rows are consecutive."""
         self.n_known = len(validation) + int(unseen.sum())
-        # Dealt in turn, so that each group and each class is spread evenly over the folds.
-        rows = np.arange(len(y))
-        self.folds = self._tensor(np.where(rows < self.n_known, rows % FOLDS, NO_FOLD))
+        self.folds = self._tensor(self._folds(heldout, y, rng))
         self.cells = self._tensor(validation.group_ids()[self._order])
         """One id for each validation row, even where groups overlap."""
 
@@ -78,12 +77,29 @@ class Pool:
         """Known rows × groups."""
         self.scored = self.members[:, : groups.shape[1]]
 
+    def _folds(self, heldout: Split, y: Array, rng: np.random.Generator) -> Array:
+        """The known rows' folds, then NO_FOLD. The rows are shuffled already, but units are not."""
+        validation, n = self._validation, self.n_known
+        cells = np.r_[validation.group_ids()[self._order], y[len(validation) : n]]
+        strata = np.cumsum((np.diff(cells, prepend=0) != 0) | (np.diff(y[:n], prepend=0) != 0))
+        if validation.units is None:
+            folds = deal_folds(strata, None, FOLDS, None)
+        else:
+            own = (
+                validation.units.max() + 1 + heldout.rows
+                if heldout.units is None
+                else heldout.units
+            )
+            units = np.r_[validation.units[self._order], own[self._heldout_order]]
+            folds = deal_folds(strata, units[:n], FOLDS, rng)
+        return np.r_[folds, np.full(len(y) - n, NO_FOLD)]
+
     def as_fit(self, head: Tensor, out_of_fold: Tensor, converged: bool, **more: Any) -> Fit:
         weight, bias = (part.cpu().numpy() for part in self._features.raw_head(head))
         return Fit(
             LinearHead(weight, bias),
             selected_on=self._validation,
-            val_predictions=out_of_fold.argmax(1).cpu().numpy()[self._order.argsort()],
+            val_logits=out_of_fold.cpu().numpy()[self._order.argsort()],
             flags=[] if converged else ["the solver did not converge"],
             **more,
         )

@@ -27,6 +27,7 @@ class BalancedHead(LastLayerMethod):
     spaces = SPACES
     uses_heldout = False
     version = 2
+    reads = ("units",)
 
     def idle_rules(self) -> list[Rule]:
         return list(RULES)  # its cross-validation is part of the fit

@@ -43,6 +43,7 @@ class CMR(LastLayerMethod):
     spaces = SPACES
     needs_heldout = False
     version = 2
+    reads = ("units",)
 
     def idle_rules(self) -> list[Rule]:
         return list(RULES)  # its cross-validation is part of the fit
@@ -97,7 +98,7 @@ def _minimax(pool: Pool, members: Tensor, penalties: tuple[float, ...]) -> _Solu
     heldout = pool.of_heldout_rows(weights.mean(0))
     fit = pool.as_fit(
         factor * heads.heads.mean(0),
-        logits,
+        factor * logits,
         heads.converged,
         weights=heldout / (heldout.sum() or 1),
         details={"penalty": penalty, "heldout_share": float(heldout.sum())},

@@ -10,17 +10,15 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from bench.data import Split
-from bench.data.attributes import attributes_of
-from bench.method import TrainingParams
+from bench.method import TrainingParams, merged
 from bench.recipe import Recipe
 from bench.search import LogUniform
 from bench.support.arrays import IntArray
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
-from .._recipes import TRAINING_SPACES, merged, on_digits
+from .._recipes import TRAINING_SPACES, on_digits
 
-ATTRIBUTE_NOTE = "A row's attribute is its group's rank within its class."
 _ON_SMALL_NETWORKS = {"penalty": LogUniform(0.1, 100)}
 PENALTY_SPACES = merged(
     TRAINING_SPACES,
@@ -31,13 +29,10 @@ PENALTY_SPACES = merged(
 
 def attributes(task: NetworkTask) -> tuple[IntArray, list[str]]:
     """Of the training rows, and the flags that they call for."""
-    train = task.train
-    ids = train.group_ids()
-    n_groups = int(ids.max()) + 1 if train.groups is None else train.groups.shape[1]
-    found = attributes_of(train.y, ids, task.n_classes, n_groups)
+    found = task.train.row_attributes(task.n_classes)
     if not found.matched:
         return found.values, ["the classes have unequally many groups, so attributes are a guess"]
-    return found.values, [] if found.values.any() else ["all training rows have one attribute"]
+    return found.values, [] if np.ptp(found.values) else ["all training rows have one attribute"]
 
 
 def means_by(values: Tensor, ids: IntArray, count: int) -> Tensor:

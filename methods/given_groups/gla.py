@@ -10,16 +10,16 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from bench.inputs import Batch
-from bench.method import Budget, Fit, NetworkMethod, TrainingParams
+from bench.method import Budget, Fit, NetworkMethod, TrainingParams, merged
 from bench.search import LogUniform
 from bench.support.arrays import FloatArray, IntArray
 from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
-from .._recipes import TRAINING_SPACES, merged
+from .._recipes import TRAINING_SPACES
 from .._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
-from ._environments import ATTRIBUTE_NOTE, attributes
+from ._environments import attributes
 
 
 class GLAParams(TrainingParams):
@@ -29,7 +29,7 @@ class GLAParams(TrainingParams):
 class GLA(NetworkMethod):
     name = "gla"
     title = "gLA"
-    note = ATTRIBUTE_NOTE
+    reads = ("attributes",)
     budget = Budget(train=True, val="select")
     Params = GLAParams
     presets = SUBPOPBENCH_PRESETS

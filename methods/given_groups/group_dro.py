@@ -1,10 +1,10 @@
 """Group DRO (Sagawa et al., ICLR 2020): online minimisation of the worst group's loss."""
 
-from bench.method import Budget, Fit, NetworkMethod, Published
+from bench.method import Budget, Fit, NetworkMethod, Published, merged
 from bench.training.task import NetworkTask
 
 from .._group_training import DRO_PRESETS, DRO_SPACES, DROParams, WorstGroups
-from .._recipes import GROUP_DRO_IMAGES, merged
+from .._recipes import GROUP_DRO_IMAGES
 
 
 class GroupDRO(NetworkMethod):

@@ -8,14 +8,14 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from bench.inputs import Batch
-from bench.method import Budget, Fit, NetworkMethod, Published
+from bench.method import Budget, Fit, NetworkMethod, Published, merged
 from bench.support.arrays import IntArray
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
-from .._recipes import NO_AUGMENTATION, merged
+from .._recipes import NO_AUGMENTATION
 from .._subpopbench import SUBPOPBENCH_PRESETS, SUBPOPBENCH_WARMUP
-from ._environments import ATTRIBUTE_NOTE, PENALTY_SPACES, Penalised, PenaltyParams, means_by
+from ._environments import PENALTY_SPACES, Penalised, PenaltyParams, means_by
 
 
 class IRMParams(PenaltyParams):
@@ -26,7 +26,7 @@ class IRMParams(PenaltyParams):
 class IRM(NetworkMethod):
     name = "irm"
     title = "IRM"
-    note = ATTRIBUTE_NOTE
+    reads = ("attributes",)
     budget = Budget(train=True, val="select")
     Params = IRMParams
     # On a small network SubpopBench's λ is met by a constant predictor, so it is no default.

@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy
 from bench.data import Outline, Split
 from bench.errors import BenchError
 from bench.inputs import Batch
-from bench.method import Budget, Fit, NetworkMethod, Published, TrainingParams
+from bench.method import Budget, Fit, NetworkMethod, Published, TrainingParams, merged
 from bench.recipe import Recipe
 from bench.search import Choice, LogUniform
 from bench.support.arrays import IntArray
@@ -19,9 +19,9 @@ from bench.training.network import Network
 from bench.training.task import NetworkTask
 
 from .._mixing import Mixing, mixed_loss
-from .._recipes import NO_AUGMENTATION, TRAINING_SPACES, merged, training
+from .._recipes import NO_AUGMENTATION, TRAINING_SPACES, training
 from .._subpopbench import SUBPOPBENCH_PRESETS
-from ._environments import ATTRIBUTE_NOTE, attributes, equal_batches
+from ._environments import attributes, equal_batches
 
 _WITHIN_CLASS = {"mix": "cutmix", "same_class": 1}
 
@@ -36,7 +36,7 @@ class LISAParams(TrainingParams):
 class LISA(NetworkMethod):
     name = "lisa"
     title = "LISA"
-    note = ATTRIBUTE_NOTE
+    reads = ("attributes",)
     budget = Budget(train=True, val="select")
     Params = LISAParams
     presets = merged(

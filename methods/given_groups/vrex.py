@@ -4,12 +4,11 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from bench.inputs import Batch
-from bench.method import Budget, Fit, NetworkMethod
+from bench.method import Budget, Fit, NetworkMethod, merged
 from bench.support.arrays import IntArray
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
-from .._recipes import merged
 from .._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS, SUBPOPBENCH_WARMUP
 from ._environments import PENALTY_SPACES, Penalised, PenaltyParams, means_by
 

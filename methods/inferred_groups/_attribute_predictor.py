@@ -16,20 +16,21 @@ from bench.training.task import NetworkTask
 
 
 class Attributes:
-    """Reads attributes off group ids, which are all that a dataset gives.
+    """Numbers the labelled rows' attributes, and knows which of them each class can have.
 
-    If every class has equally many groups, the attribute is the group's rank within its class.
-    Otherwise they cannot be matched up, and each group is an attribute open to its class alone.
+    Where they cannot be matched across classes, each group is an attribute of its class alone.
     """
 
     def __init__(self, labelled: Split, n_classes: int) -> None:
-        pairs = np.unique(np.column_stack([labelled.y, labelled.group_ids()]), axis=0)
-        classes, counts = np.unique(pairs[:, 0], return_counts=True)
-        self.count = int(counts[0]) if (counts == counts[0]).all() else len(pairs)
-        values = np.arange(len(pairs)) % self.count
+        cells = np.column_stack([labelled.y, labelled.group_ids()])
+        pairs, first = np.unique(cells, axis=0, return_index=True)
+        found, values = labelled.row_attributes(n_classes), np.arange(len(pairs))
+        if found.matched:
+            values = np.unique(found.values[first], return_inverse=True)[1]
+        self.count = int(values.max()) + 1
         self._values = dict(zip(map(tuple, pairs.tolist()), values.tolist(), strict=True))
         self._closed = np.zeros((n_classes, self.count), bool)
-        self._closed[classes] = True
+        self._closed[pairs[:, 0]] = not found.matched
         self._closed[pairs[:, 0], values] = False
 
     def of(self, labelled: Split) -> IntArray:

@@ -5,7 +5,8 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from bench.method import NetworkMethod, Phase, TrainingParams
+from bench.method import Part, Phase
+from bench.params import Params
 from bench.recipe import Recipe
 from bench.support.arrays import Array
 from bench.training.stage1 import Diverged
@@ -14,7 +15,7 @@ from bench.training.task import NetworkTask
 FIRST_DIVERGED = "the first network diverged, so its errors are unknown"
 
 
-class FirstStageParams(TrainingParams):
+class FirstStageParams(Params):
     first_lr: float | None = Field(None, ge=0, description="of the first network; default lr")
     first_weight_decay: float | None = Field(None, ge=0, description="default weight_decay")
     first_batch_size: int | None = Field(None, ge=1, description="default batch_size")
@@ -35,7 +36,7 @@ class FirstERMParams(FirstStageParams):
     first_epochs: int = Field(1, ge=1, description="of the first network")
 
 
-class FirstStageMethod(NetworkMethod):
+class HasFirstStage(Part):
     def uses_adamw_decay(self, recipe: Recipe) -> bool:
         return recipe.decays or self.params.first_recipe(recipe, epochs=1).decays
 

@@ -16,7 +16,16 @@ from torch.nn.functional import cross_entropy, normalize
 
 from bench.data import Split
 from bench.inputs import Batch
-from bench.method import Budget, Fit, Phase, Presets, Published
+from bench.method import (
+    Budget,
+    Fit,
+    NetworkMethod,
+    Phase,
+    Presets,
+    Published,
+    TrainingParams,
+    merged,
+)
 from bench.recipe import Recipe
 from bench.search import Choice, LogUniform
 from bench.support.arrays import BoolArray, IntArray
@@ -24,11 +33,11 @@ from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
-from .._recipes import BERT_FINE_TUNING, GROUP_DRO_IMAGES, TRAINING_SPACES, merged, on_digits
-from ._first_stage import FIRST_DIVERGED, FirstERMParams, FirstStageMethod, first_predictions
+from .._recipes import BERT_FINE_TUNING, GROUP_DRO_IMAGES, TRAINING_SPACES, on_digits
+from ._first_stage import FIRST_DIVERGED, FirstERMParams, HasFirstStage, first_predictions
 
 
-class CnCParams(FirstERMParams):
+class CnCParams(FirstERMParams, TrainingParams):
     batch_size: int | None = Field(
         None, ge=1, description="of the first network only; default stage1.batch_size"
     )
@@ -50,8 +59,9 @@ _SUMMED = {"head_gradient": "summed"}
 _DIGITS = {"set_size": 8, "anchors_per_update": 2}
 
 
-class CnC(FirstStageMethod):
+class CnC(HasFirstStage, NetworkMethod):
     name = "cnc"
+    adds_hidden_layer = True
     title = "CnC"
     budget = Budget(train=False, val="select")
     Params = CnCParams

@@ -1,6 +1,8 @@
 """Just Train Twice (Liu et al., ICML 2021): start again, repeating the rows first got wrong."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, ClassVar, Literal
 
@@ -8,22 +10,26 @@ import numpy as np
 from pydantic import Field
 
 from bench.data import Split
-from bench.method import Budget, Fit, Phase, Presets, Published
+from bench.method import (
+    Budget,
+    Fit,
+    GroupInference,
+    Inferred,
+    NetworkMethod,
+    Phase,
+    Presets,
+    Published,
+    TrainingParams,
+    merged,
+)
 from bench.recipe import Recipe
 from bench.search import Choice
-from bench.support.arrays import BoolArray, IntArray
+from bench.support.arrays import Array, BoolArray, IntArray
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
-from .._recipes import (
-    BERT_FINE_TUNING,
-    GROUP_DRO_IMAGES,
-    TRAINING_SPACES,
-    merged,
-    on_digits,
-    training,
-)
-from ._first_stage import FIRST_DIVERGED, FirstERMParams, FirstStageMethod, first_predictions
+from .._recipes import BERT_FINE_TUNING, GROUP_DRO_IMAGES, TRAINING_SPACES, on_digits, training
+from ._first_stage import FIRST_DIVERGED, FirstERMParams, HasFirstStage, first_predictions
 from ._pilots import best_in_pilots
 
 _MOST_BALANCING_COPIES = 100
@@ -40,9 +46,15 @@ _PAPER = {
     "multinli": training(1e-5, 0.1, 32, 5, **_TEXT, first_batch_size=32, upweight=4),
     "civilcomments": training(1e-5, 0.01, 16, 3, **_TEXT, first_batch_size=24, upweight=6),
 }
+_FIRST_EPOCHS = {
+    **dict.fromkeys(("*", "cmnist-mini", "cmnist-s"), Choice(1, 2)),
+    "features": Choice(1, 2, 5, 10),
+    "image": Choice(1, 5, 10),
+    "waterbirds": Choice(40, 50, 60),
+}
 
 
-class JTTParams(FirstERMParams):
+class JTTParams(FirstERMParams, TrainingParams):
     upweight: Annotated[int, Field(ge=1, le=1000)] | Literal["auto"] | None = Field(
         "auto",
         description="λ: copies of each error; none: as many as balance the other rows, up to 100; "
@@ -50,7 +62,37 @@ class JTTParams(FirstERMParams):
     )
 
 
-class JTT(FirstStageMethod):
+class Errors(HasFirstStage, GroupInference):
+    """Class × whether an early-stopped ERM network gets the row wrong, as in JTT."""
+
+    name = "errors"
+    title = "Errors"
+    Params = FirstERMParams
+    presets: ClassVar[Presets] = {
+        name: {f"first_{key}": own[key] for key in ("lr", "weight_decay", "batch_size")}
+        | {key: own[key] for key in own if key.startswith("first_")}
+        for name, own in _PAPER.items()
+    }
+    spaces: ClassVar[Presets] = {name: {"first_epochs": own} for name, own in _FIRST_EPOCHS.items()}
+
+    def first_phase(self, recipe: Recipe) -> Phase:
+        return first_predictions(recipe.updated(sampler="shuffle"), self.params)
+
+    def finds_attributes(self, n_classes: int) -> bool:
+        return True  # the class that a row looks like
+
+    def groups(self, found: Mapping[str, Array], task: NetworkTask) -> Inferred:
+        wrong = found["predicted"] != task.train.y
+        why = FIRST_DIVERGED if "diverged" in found else "the error set is empty"
+        return Inferred(
+            2 * task.train.y + wrong,
+            found["predicted"],
+            flags=[] if wrong.any() else [why],
+            details={"errors": int(wrong.sum())},
+        )
+
+
+class JTT(HasFirstStage, NetworkMethod):
     name = "jtt"
     title = "JTT"
     budget = Budget(train=False, val="select")
@@ -62,14 +104,15 @@ class JTT(FirstStageMethod):
     }
     spaces = merged(
         TRAINING_SPACES,
+        Errors.spaces,
         {
-            "*": {"first_epochs": Choice(1, 2), "upweight": Choice(2, 3, 4, 5, 6, 20)},
-            "features": {"first_epochs": Choice(1, 2, 5, 10), "upweight": Choice(2, 3, 5, 10, 20)},
-            "image": {"first_epochs": Choice(1, 5, 10), "upweight": Choice(5, 20, 50, 100)},
-            "waterbirds": {"first_epochs": Choice(40, 50, 60), "upweight": Choice(20, 50, 100)},
+            "*": {"upweight": Choice(2, 3, 4, 5, 6, 20)},
+            "features": {"upweight": Choice(2, 3, 5, 10, 20)},
+            "image": {"upweight": Choice(5, 20, 50, 100)},
+            "waterbirds": {"upweight": Choice(20, 50, 100)},
             "celeba": {"upweight": Choice(20, 50, 100)},
         },
-        on_digits({"first_epochs": Choice(1, 2), "upweight": Choice(4, 6, 10, 20)}),
+        on_digits({"upweight": Choice(4, 6, 10, 20)}),
     )
     published = Published(
         # The authors' code adds λ copies to the row itself.
@@ -89,7 +132,8 @@ class JTT(FirstStageMethod):
             upweight = _best_copies(task, wrong)
         trained = task.train_network(Repeated(wrong, upweight), task.by_worst_group)
         why = FIRST_DIVERGED if "diverged" in first else "the error set is empty, so this is ERM"
-        return trained.as_fit(*[why] * (not errors), errors=errors, upweight=upweight)
+        fit = trained.as_fit(*[why] * (not errors), errors=errors, upweight=upweight)
+        return replace(fit, inferred=Errors(self.params).groups(first, task))
 
 
 def balancing_copies(wrong: BoolArray) -> int:

@@ -12,14 +12,14 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from bench.inputs import Batch
-from bench.method import Budget, Fit, NetworkMethod, TrainingParams
+from bench.method import Budget, Fit, NetworkMethod, TrainingParams, merged
 from bench.search import Choice
 from bench.support.arrays import IntArray
 from bench.training.network import Network
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
-from .._recipes import TRAINING_SPACES, merged
+from .._recipes import TRAINING_SPACES
 from .._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
 from ._pilots import best_in_pilots
 

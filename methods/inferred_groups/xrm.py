@@ -4,6 +4,7 @@ Groups are class × whether twin classifiers miss the row. They steer training a
 alike, so no group label is used anywhere.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Literal
 
@@ -11,16 +12,17 @@ import numpy as np
 from pydantic import Field
 
 from bench.data import Split
-from bench.method import Budget, Fit, Phase, Published
+from bench.joined import fit_on_inferred
+from bench.method import Budget, Fit, GroupInference, Inferred, Phase, Presets, Published, merged
+from bench.params import Params
 from bench.recipe import SMALL_MODELS, Recipe
 from bench.search import Rule
-from bench.support.arrays import IntArray
-from bench.training.network import Network
+from bench.support.arrays import Array, IntArray
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
 from .._group_training import DRO_SPACES, DROParams, WorstGroups
-from .._recipes import NO_AUGMENTATION, merged
+from .._recipes import NO_AUGMENTATION
 from .._second_phase import SecondPhaseMethod
 from .._subpopbench import SUBPOPBENCH_PRESETS
 from ._twins import discover
@@ -28,7 +30,7 @@ from ._twins import discover
 _RATE_FACTORS = (1, 0.1, 0.01)
 
 
-class XRMParams(DROParams):
+class TwinParams(Params):
     twins: Literal["heads", "networks"] = Field(
         "networks", description="heads: linear, on the pretrained features"
     )
@@ -37,31 +39,35 @@ class XRMParams(DROParams):
     )
     twin_epochs: int | None = Field(None, ge=1, description="default stage1.epochs")
     twin_batch_size: int | None = Field(None, ge=1, description="default stage1.batch_size")
+
+
+class XRMParams(TwinParams, DROParams):
     balanced: bool = Field(True, description="Group DRO draws the inferred groups equally")
 
 
-def _both_phases(size: int, epochs: int) -> dict[str, int]:
-    return {"batch_size": size, "epochs": epochs, "twin_batch_size": size, "twin_epochs": epochs}
+# The authors' 5,001, 10,001 and 60,001 updates, at the middle of their batch sizes.
+_LENGTHS = {
+    "waterbirds": (64, 67),
+    "celeba": (64, 4),
+    "multinli": (32, 9),
+    "civilcomments": (32, 7),
+}
 
 
-class XRM(SecondPhaseMethod):
+def _lengths(prefix: str) -> Presets:
+    keys = f"{prefix}batch_size", f"{prefix}epochs"
+    return {name: dict(zip(keys, own, strict=True)) for name, own in _LENGTHS.items()}
+
+
+class XRMTwins(GroupInference):
+    """Class × whether twin classifiers miss the row. It finds validation groups too."""
+
     name = "xrm"
     title = "XRM"
-    budget = Budget(train=False, val="none")
-    Params = XRMParams
-    # The authors' 5,001, 10,001 and 60,001 updates, at the middle of their batch sizes.
-    presets = merged(
-        SUBPOPBENCH_PRESETS,
-        {
-            "image": {"twins": "heads"},
-            "waterbirds": _both_phases(64, 67),
-            "celeba": _both_phases(64, 4),
-            "multinli": _both_phases(32, 9),
-            "civilcomments": _both_phases(32, 7),
-        },
-    )
-    spaces = DRO_SPACES
-    published = Published(params={"*": {"balanced": False}}, stage1=NO_AUGMENTATION)
+    Params = TwinParams
+    presets = merged({"image": {"twins": "heads"}}, _lengths("twin_"))
+    published = Published(stage1=NO_AUGMENTATION)
+    finds_validation_groups = True
 
     def first_phase(self, recipe: Recipe) -> Phase:
         params = self.params
@@ -76,31 +82,51 @@ class XRM(SecondPhaseMethod):
         settings = {"recipes": [each.identity() for each in recipes], "probe": probe}
         return Phase("environments", settings, lambda task: discover(task, recipes, probe))
 
+    def finds_attributes(self, n_classes: int) -> bool:
+        return n_classes == 2  # a row that is missed then looks like the other class
+
+    def groups(self, found: Mapping[str, Array], task: NetworkTask) -> Inferred:
+        y, missed = task.train.y, found["train"]
+        flags = ["the twins diverged"] if found["diverged"] else []
+        flags += [] if found["complete"] else ["an inferred group is empty"]
+        details = {"twin_lr": found["lr"], "flipped": found["flipped"], "missed": missed.mean()}
+        return Inferred(
+            2 * y + missed,
+            y ^ missed if self.finds_attributes(task.n_classes) else None,
+            2 * task.validation.y + found["validation"],
+            flags,
+            {key: float(value) for key, value in details.items()},
+        )
+
+
+class XRM(SecondPhaseMethod):
+    name = "xrm"
+    title = "XRM"
+    budget = Budget(train=False, val="none")
+    Params = XRMParams
+    presets = merged(SUBPOPBENCH_PRESETS, XRMTwins.presets, _lengths(""))
+    spaces = DRO_SPACES
+    published = Published(params={"*": {"balanced": False}}, stage1=NO_AUGMENTATION)
+    version = XRMTwins.version
+
+    def first_phase(self, recipe: Recipe) -> Phase:
+        return XRMTwins(self.params).first_phase(recipe)
+
     def idle_rules(self) -> list[Rule]:
         return []  # by default it selects by the inferred groups
 
     def fit(self, task: NetworkTask) -> Fit:
-        found, val = task.cached(*self.first_phase(task.recipe)), task.validation
+        twins = XRMTwins(self.params)
+        return fit_on_inferred(twins, twins.infer(task), task, self._group_dro)
 
-        def by_inferred_groups(network: Network) -> float:
-            right, groups = network.predict(val.inputs) == val.y, 2 * val.y + found["validation"]
-            return min(right[groups == group].mean() for group in np.unique(groups))
-
+    def _group_dro(self, task: NetworkTask) -> Fit:
         steer = WorstGroups if self.params.balanced else UnbalancedWorstGroups
         trained = task.train_network(
-            steer(2 * task.train.y + found["train"], self.params, task.device),
-            task.by_worst_group if task.select else by_inferred_groups,
+            steer(task.train.group_ids(), self.params, task.device),
+            task.by_worst_group,
             network=task.new_network(self.second_recipe(task.recipe)),
         )
-        flags = ["the twins diverged"] if found["diverged"] else []
-        flags += [] if found["complete"] else ["an inferred group is empty"]
-        fit = trained.as_fit(
-            *flags,
-            twin_lr=float(found["lr"]),
-            flipped=float(found["flipped"]),
-            missed=float(found["train"].mean()),
-        )
-        return replace(fit, search_score=max(trained.log.scores, default=0.0))
+        return replace(trained.as_fit(), search_score=max(trained.log.scores, default=0.0))
 
 
 class UnbalancedWorstGroups(WorstGroups):

@@ -14,7 +14,7 @@ from torch.nn.functional import cross_entropy
 
 from bench.data import Split
 from bench.inputs import Batch
-from bench.method import Budget, Fit, LastLayerMethod, Presets, Published
+from bench.method import Budget, Fit, LastLayerMethod, Presets, Published, merged
 from bench.params import Params
 from bench.recipe import Recipe
 from bench.search import Choice, Distribution, LogUniform
@@ -26,7 +26,7 @@ from bench.training.steering import Steering
 from bench.training.task import Trained
 
 from .._head import best_on, head_network
-from .._recipes import RECIPE_B, merged, training
+from .._recipes import RECIPE_B, training
 
 _GAMMAS = (0, 1, 3, 10)
 

@@ -81,7 +81,7 @@ class DFR(LastLayerMethod):
             LinearHead(weight, bias),
             # The final head has seen val, so the honest val score is the tuning head's.
             selected_on=task.val,
-            val_predictions=predictions[c],
+            val_logits=heads[c].logits(task.val.x),
             flags=[] if solver.converged else ["the solver did not converge"],
             details={"c": c, "subset_size": len(subsets[0])},
         )

@@ -46,6 +46,10 @@ def _authors(lr: float, gamma: float, width: int, **more: float) -> dict[str, fl
 
 class DPE(LastLayerMethod):
     name = "dpe"
+    cautions: ClassVar = {
+        "ece": "DPE's probabilities are nearly uniform by design and were never meant to be "
+        "calibrated, so its ECE says little about it."
+    }
     title = "DPE"
     version = 2
     budget = Budget(train=False, val="fit")
@@ -83,10 +87,10 @@ class DPE(LastLayerMethod):
         scalings = [False, True] if self.params.standardise is None else [self.params.standardise]
         # Whole ensembles are compared, as a setting that suits a few members can fail with many.
         on_val = {
-            choice: self.ensemble(task, task.target, *choice).predict(task.val.inputs)
+            choice: self.ensemble(task, task.target, *choice).logits(task.val.x)
             for choice in product(rates, scalings)
         }
-        scores = {choice: task.worst_group(task.val, on_val[choice]) for choice in on_val}
+        scores = {choice: task.worst_group(task.val, on_val[choice].argmax(1)) for choice in on_val}
         heads: dict[tuple[float, bool], PrototypeHead] = {}
         # A setting can also fail on more rows, so the leader's final ensemble must bear it out.
         while (choice := max(scores, key=scores.__getitem__)) not in heads:
@@ -98,7 +102,7 @@ class DPE(LastLayerMethod):
             head,
             # The final ensemble has seen val, so the honest val score is that of one on target.
             selected_on=task.val,
-            val_predictions=on_val[choice],
+            val_logits=on_val[choice],
             flags=["a member diverged"] * (len(head.scales) < self.params.members),
             details={"lr": choice[0], "standardise": choice[1]},
         )

@@ -1,6 +1,7 @@
 """GSR without the inverse Hessian: the paper's ablation, and MAPLE's update on the last layer."""
 
-from .._recipes import merged
+from bench.method import merged
+
 from .gsr import GSR
 
 

@@ -13,7 +13,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt, ValidationInfo, field
 from bench.data import Outline, Split
 from bench.data.groups import balanced_draws
 from bench.errors import BenchError
-from bench.method import Budget, Fit, LastLayerMethod, Presets, Published
+from bench.method import Budget, Fit, LastLayerMethod, Presets, Published, merged
 from bench.params import Params
 from bench.predictor import LinearHead
 from bench.recipe import Recipe
@@ -25,7 +25,7 @@ from bench.training.steering import Steering
 from bench.training.task import DIVERGED
 
 from .._head import best_on, head_network
-from .._recipes import RECIPE_B, merged, on_digits
+from .._recipes import RECIPE_B, on_digits
 
 _CHECKPOINTS = (10, 20, 50)
 _ROWS = (20, 100, 500)

@@ -13,7 +13,7 @@ from torch import Tensor
 from bench.data import Outline
 from bench.engine import step_size, update_gamma, update_weights
 from bench.errors import BenchError
-from bench.method import Budget, Fit, NetworkMethod, TrainingParams
+from bench.method import Budget, Fit, NetworkMethod, TrainingParams, merged
 from bench.recipe import Recipe
 from bench.search import LogUniform
 from bench.support.arrays import FloatArray
@@ -23,7 +23,7 @@ from bench.training.models.build import build_network
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
-from .._recipes import TRAINING_SPACES, merged
+from .._recipes import TRAINING_SPACES
 from ._retraining import Reweighter, group_shares, losses_and_errors, retrain_and_reweight
 
 # The cost of a gradient and of a Hessian product, in forward passes.

@@ -11,14 +11,14 @@ from pydantic import Field
 from torch import Tensor
 
 from bench.data import Split
-from bench.method import Budget, Fit, NetworkMethod, Presets, Published, TrainingParams
+from bench.method import Budget, Fit, NetworkMethod, Presets, Published, TrainingParams, merged
 from bench.search import Choice, LogUniform
 from bench.support.arrays import FloatArray
 from bench.training.derivatives import gradient_alignments, loss_gradient, set_flat_parameters
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
-from .._recipes import TRAINING_SPACES, merged
+from .._recipes import TRAINING_SPACES
 from ._retraining import Reweighter, group_shares, losses_and_errors, retrain_and_reweight
 
 # The authors' inner rate. It only scales the gradients; with a rate such as BERT's they would

@@ -10,7 +10,7 @@ from bench.data import Split
 from bench.inputs import ArrayInputs
 from bench.method import Budget, Fit, NetworkMethod, Presets, Published, TrainingParams
 from bench.search import Rule
-from bench.store.selection import UNDERTRAINED
+from bench.support.coded import UNDERTRAINED
 from bench.task import FeatureTask
 from bench.training.network import Network
 from bench.training.task import NetworkTask

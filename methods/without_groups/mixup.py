@@ -5,14 +5,14 @@ from pydantic import Field
 from torch import Tensor
 
 from bench.inputs import Batch
-from bench.method import Budget, Fit, NetworkMethod, TrainingParams
+from bench.method import Budget, Fit, NetworkMethod, TrainingParams, merged
 from bench.search import LogUniform
 from bench.support.arrays import IntArray
 from bench.training.network import Network
 from bench.training.task import NetworkTask
 
 from .._mixing import Mixing, mixed_loss
-from .._recipes import TRAINING_SPACES, merged
+from .._recipes import TRAINING_SPACES
 from .._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
 
 

@@ -76,6 +76,34 @@ def test_it_gives_what_the_command_gives(bench, tmp_path, monkeypatch, method, n
         np.testing.assert_allclose(head.sample_weights_, stored["weights"], rtol=1e-5)
 
 
+@pytest.mark.parametrize("method", [*sorted(registry.methods().keys() - METHODS), "ssa+gla"])
+def test_a_whole_network_method_gives_what_the_command_gives(bench, tmp_path, monkeypatch, method):
+    arrays = feature_arrays(rows=120)
+    params = {"ssa.first_steps": 6} if "+" in method else QUICK.get(method, {})
+    settings = [f"--set={method}.{key}={value}" for key, value in params.items()]
+    x, y, groups = rows(arrays)
+    if registry.find_method(method).budget.train:  # then both draw val from the training rows
+        x, y, groups = arrays["train_x"], arrays["train_y"], arrays["train_g"] % 2
+        arrays = {key: part for key, part in arrays.items() if not key.startswith("val")}
+    path = feature_file(tmp_path / "f.npz", arrays)
+    bench("run", "--methods", method, "--datasets", path, "--set=stage1.epochs=2", *settings)
+    (result,) = bench.results()
+
+    monkeypatch.setattr("tempfile.tempdir", str(empty := tmp_path / "empty"))
+    empty.mkdir()
+    monkeypatch.chdir(empty)
+    fitted = RobustClassifier(method, params=params | {"stage1.epochs": 2}).fit(x, y, groups)
+    odds = pickle.loads(pickle.dumps(fitted)).decision_function(arrays["test_x"])
+    stored = np.load(result["folder"] / "predictions.npz")["test_log_odds"]
+    np.testing.assert_allclose(odds, stored[:, 0], atol=1e-4)
+    assert hasattr(fitted, "coef_") == (method != "cnc") and not list(empty.iterdir())
+
+
+def test_a_method_that_needs_every_group_names_the_way_out():
+    with pytest.raises(BenchError, match=r"200 rows have none.*ssa\+rwg"):
+        RobustClassifier("rwg").fit(*rows())
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_it_works_with_every_group_known(method):
     arrays = feature_arrays(rows=600)
@@ -164,7 +192,8 @@ def test_bad_data_is_named(message):
     ("arguments", "message"),
     [
         ({"method": "crm"}, "Did you mean"),
-        ({"method": "jtt"}, "whole network"),
+        ({"method": "jtt", "params": {"stage1.model": "resnet18"}}, "linear or mlp"),
+        ({"params": {"stage1.epochs": 3}}, "stage1.epochs is unused"),
         ({"params": {"steps": 3}}, "Unknown key 'cmr.steps'"),
     ],
 )

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from bench import RobustClassifier, registry
+from bench.execution import pipeline
 from bench.method import NetworkMethod, TrainingParams
 from tests.devices.results import assert_close, assert_same_run
 from tests.helpers.media import picture_table, sentence_table
@@ -16,6 +17,7 @@ from tests.synthetic import feature_arrays, feature_file
 from tests.tiny_models import tiny_bert, tiny_vision
 
 WHOLE_NETWORK = [name for name in NAMES if issubclass(registry.find_method(name), NetworkMethod)]
+ON_THE_HOST = {"dfr"}  # its solver is scikit-learn's
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -29,6 +31,15 @@ def test_it_gives_the_cpus_model_even_if_stopped(bench, tmp_path, monkeypatch, n
     stopper = Stopper(monkeypatch)
     bench(*command, "--device=cpu", "--out", tmp_path / "cpu")
 
+    computed_in_fit = []
+
+    def fit(*arguments, fit=pipeline.fit):
+        before = gpus.calls[1]
+        attempts = fit(*arguments)
+        computed_in_fit.append(gpus.calls[1] > before)
+        return attempts
+
+    monkeypatch.setattr(pipeline, "fit", fit)
     with simulated_gpus() as gpus:
         for limit in [stopper.looks // 3] * 2 if name in WHOLE_NETWORK else []:
             stopper.looks, stopper.limit = 0, limit
@@ -36,7 +47,9 @@ def test_it_gives_the_cpus_model_even_if_stopped(bench, tmp_path, monkeypatch, n
             assert stopped.code == 130, stopped.stderr
         stopper.limit = None
         bench(*command, "--device=cuda:1")
-    assert not gpus.calls[0] and (gpus.calls[1] or name not in WHOLE_NETWORK)
+    assert not gpus.calls[0] and bool(gpus.calls[1]) != (name in ON_THE_HOST)
+    # A first model of AFR or SELF must not count as the method's own work.
+    assert computed_in_fit[-1] != (name in ON_THE_HOST)
     assert_same_run(*bench.results(), *bench.results(tmp_path / "cpu"))
 
 

@@ -30,6 +30,7 @@ def install_example(page, site):
 def installed(site):
     def forget_plugins():
         registry.methods.cache_clear()
+        registry.inferences.cache_clear()
         registry.datasets.cache_clear()
         sys.modules.pop("my_robustness", None)
 

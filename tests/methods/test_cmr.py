@@ -121,14 +121,14 @@ def test_the_validation_score_is_chance_on_noise_that_the_head_memorises(name):
     x, y = rng.normal(size=(240, 300)), groups // 2
     fit = method(name).fit(task_of(x[:120], y, groups, x[120:], y))
     assert (fit.predictor.logits(x[:120]).argmax(1) == y).mean() > 0.85
-    assert (fit.val_predictions == y).mean() < 0.62
+    assert (fit.val_logits.argmax(1) == y).mean() < 0.62
 
 
 @both
 def test_validation_predictions_are_in_the_rows_order(name):
     x, y, groups = gaussian_rows([30] * 4, np.random.default_rng(0))
     x[:, 0] += 30 * y
-    assert np.array_equal(method(name).fit(task_of(x, y, groups)).val_predictions, y)
+    assert np.array_equal(method(name).fit(task_of(x, y, groups)).val_logits.argmax(1), y)
 
 
 def test_the_balanced_head_is_scikit_learns_on_all_of_validation():
@@ -153,7 +153,7 @@ def test_cmr_drops_heldout_rows_whose_labels_mislead():
     fit = method("cmr").fit(replace(task, train=replace(task.train, y=1 - task.train.y)))
     alone = method("cmr").fit(replace(task, train=task.train.take(np.arange(0))))
     assert fit.details["heldout_share"] == 0 and fit.weights.tolist() == [0] * 400
-    assert (fit.val_predictions == alone.val_predictions).mean() > 0.95
+    assert (fit.val_logits.argmax(1) == alone.val_logits.argmax(1)).mean() > 0.95
 
 
 def test_the_softmax_of_cmr_is_near_the_true_probability_whatever_the_penalty():

@@ -4,7 +4,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from bench.store.selection import UNDERTRAINED
+from bench.support.coded import UNDERTRAINED
 from tests.methods.tasks import run
 from tests.synthetic import feature_arrays, feature_file
 from tests.tables import people, write

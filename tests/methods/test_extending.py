@@ -27,6 +27,7 @@ def test_the_example_runs_and_helps(bench, entry_points):
     for result in bench.results():
         scores.setdefault(result["method"], []).append(result["test"]["worst_group"])
     assert {name: len(runs) for name, runs in scores.items()} == {
+        "clusters+rwg": 2,
         "erm": 2,
         "focal": 2,
         "nearest-mean": 1,

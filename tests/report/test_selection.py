@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bench.store.config import Request
-from bench.store.selection import CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP, choose, winner
+from bench.store.selection import choose, winner
+from bench.support.coded import CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP
 from tests.report.fake import config
 
 

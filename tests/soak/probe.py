@@ -53,7 +53,7 @@ def _instrument():
 
         return reporting
 
-    def fit(runs, *rest, fit=pipeline._fit):
+    def fit(runs, *rest, fit=pipeline.fit):
         report("fit", (tuple(run.name for run in runs), len(runs[0].batch or runs)))
         return fit(runs, *rest)
 
@@ -74,7 +74,7 @@ def _instrument():
     register_optimizer_step_post_hook(after_step)
     # Every file and cache entry is written under another name, and then renamed.
     os.replace, os.rename = around_renaming(os.replace), around_renaming(os.rename)
-    pipeline._fit, progress.track = fit, track
+    pipeline.fit, progress.track = fit, track
     perform.is_disk_full = app.is_disk_full = is_disk_full
 
 

@@ -47,6 +47,8 @@ def export_features(
         arrays[f"{name}_ids"] = ids.astype(str) if ids.dtype.hasobject else ids
         if split.units is not None:
             arrays[f"{name}_unit"] = split.units
+        if split.attributes is not None:
+            arrays[f"{name}_a"] = split.attributes
         if split.groups is not None:
             arrays[f"{name}_g"] = split.groups.argmax(1) if one_group_a_row else split.groups
     write_arrays(path, arrays)

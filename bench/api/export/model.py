@@ -5,24 +5,33 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bench.api.export.origins import cached_network, load_data, run_of
-from bench.api.model import DESCRIPTION_FILE, ENCODER_FOLDER, FROZEN_FILE, HEAD_FILE
+from bench.api.model import DESCRIPTION_FILE, ENCODER_FOLDER, FROZEN_FILE, load_model
 from bench.data.images import ImageInputs
 from bench.data.text import TextInputs
 from bench.data.tokenizers import load_tokenizer
+from bench.dataset import Dataset
 from bench.errors import BenchError
-from bench.inputs import ArrayInputs
-from bench.store.results import Result, Store
+from bench.inputs import ArrayInputs, Inputs
+from bench.store.results import HEAD, PREDICTIONS, Result, Store
 from bench.support import hub
-from bench.support.files import write_arrays, write_json
+from bench.support.files import read_arrays, write_arrays, write_json
 from bench.training.network import MODEL_FILE
 from bench.training.tensor_files import read_tensors
+
+_ROWS_CHECKED = {"features": 4096, "image": 64, "text": 64}
+_MAY_ROUND_OTHERWISE = 0.04  # of those rows, for a network on another device
 
 
 def export_model(result: Result, store: Store, destination: Path, data_root: Path | None) -> None:
     if destination.exists() and (not destination.is_dir() or any(destination.iterdir())):
         raise BenchError(f"{destination} already exists. Name a new or empty folder.")
-    reads = _input_form(result, store, data_root)
+    if why := result.content.get("not_saved"):
+        raise BenchError(f"{result.config.method}'s model was not saved: {why}.")
+    dataset, data = load_data(run_of(result, data_root), store)
+    reads = _input_form(dataset, data.train.inputs)
     destination.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=destination.parent, prefix=".export") as temporary:
         folder = Path(temporary) / "model"
@@ -34,24 +43,43 @@ def export_model(result: Result, store: Store, destination: Path, data_root: Pat
             "reads": reads,
             "recipe": result.config.stage1,
             "run": {**result.config.to_json(), "seed": result.seed},
+            "predictor": result.content.get("predictor"),
+            "has_network": (folder / MODEL_FILE).exists(),
         }
         write_json(folder / DESCRIPTION_FILE, description)
+        _check_predictions(result, folder, data.test.inputs)
         folder.replace(destination)
 
 
+def _check_predictions(result: Result, folder: Path, test: Inputs) -> None:
+    """An export must be the model that was scored."""
+    rows = np.unique(np.linspace(0, len(test) - 1, _ROWS_CHECKED[test.kind], dtype=np.int64))
+    scored = read_arrays(result.folder / PREDICTIONS)["test"][rows]
+    try:
+        differing = (load_model(folder)._outputs(test.take(rows))[0] != scored).mean()
+    except (AttributeError, KeyError, RuntimeError) as error:
+        raise BenchError(f"The saved model of {result.folder} does not load: {error}") from None
+    if differing > (_MAY_ROUND_OTHERWISE if result.config.stage1 else 0):
+        raise BenchError(
+            f"The saved model of {result.folder} disagrees with the scored one on {differing:.1%} "
+            "of the test rows checked, so it is not exported. Its predictor must keep all that it "
+            "needs in `state`. If an earlier release stored the run, delete it and run it again."
+        )
+
+
 def _copy_weights(result: Result, store: Store, folder: Path) -> None:
-    own_network, own_head = result.folder / MODEL_FILE, result.folder / HEAD_FILE
+    own_network, own_head = result.folder / MODEL_FILE, result.folder / HEAD
     if frozen := cached_network(result, store, "frozen_backbone"):
         shutil.copyfile(frozen, folder / FROZEN_FILE)
     if own_network.is_file():
         state, _ = read_tensors(own_network)
         head = {part: state[f"classifier.{part}"].numpy() for part in ("weight", "bias")}
-        write_arrays(folder / HEAD_FILE, head)
+        write_arrays(folder / HEAD, head)
         shutil.copyfile(own_network, folder / MODEL_FILE)
         return
     if not own_head.is_file():
         raise BenchError(f"{result.folder} holds neither a network nor a head to export.")
-    shutil.copyfile(own_head, folder / HEAD_FILE)
+    shutil.copyfile(own_head, folder / HEAD)
     if backbone := cached_network(result, store, "backbone"):
         shutil.copyfile(backbone, folder / MODEL_FILE)
 
@@ -67,10 +95,8 @@ def _copy_configuration(recipe: dict[str, Any] | None, form: str, folder: Path) 
         load_tokenizer(recipe["model"]).save_pretrained(encoder)
 
 
-def _input_form(result: Result, store: Store, data_root: Path | None) -> dict[str, Any]:
+def _input_form(dataset: Dataset, inputs: Inputs) -> dict[str, Any]:
     """How raw rows become the network's inputs, which only the dataset knows."""
-    dataset, data = load_data(run_of(result, data_root), store)
-    inputs = data.train.inputs
     if isinstance(inputs, ArrayInputs):
         encoding = dataset.encoding() if hasattr(dataset, "encoding") else None
         shape = inputs.array.shape[1:]

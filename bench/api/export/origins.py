@@ -1,6 +1,7 @@
 """Finds the data and the backbones that a finished run was made from."""
 
 from pathlib import Path
+from typing import Any
 
 from bench import registry
 from bench.data import Data
@@ -46,10 +47,11 @@ def current_ids(result: Result, store: Store, rows: IntArray) -> Array | None:
 
 def cached_network(result: Result, store: Store, key: str) -> Path | None:
     """The weights of the run's "backbone" or "frozen_backbone", if it has one."""
-    if not (name := result.content.get(key)):
+    content: dict[str, Any] = dict(result.content)
+    if not (name := content.get(key)):
         return None
     path = store.cache.root / name / MODEL_FILE
-    if not path.is_file() or path_digest(path) != result.content[f"{key}_sha256"]:
+    if not path.is_file() or path_digest(path) != content[f"{key}_sha256"]:
         raise BenchError(
             f"This run's backbone, {path}, has been deleted or trained again since. Delete "
             f"{result.folder} and repeat its command."

@@ -17,7 +17,7 @@ from bench.report.study_results import StudyResults
 from bench.report.tables import ranks
 from bench.report.tables.results_table import average
 from bench.report.wording import count, named_seeds, titled
-from bench.store.results import Result, Store
+from bench.store.results import WEIGHTS, Result, Store
 from bench.support.files import read_arrays
 
 _WEIGHTS = "a method that learns sample weights, such as gsr"
@@ -45,7 +45,7 @@ def score_drawings(
 
 
 def stored_weights(result: Result) -> Weights:
-    return read_arrays(result.folder / "weights.npz")
+    return read_arrays(result.folder / WEIGHTS)
 
 
 def weight_drawings(
@@ -179,7 +179,7 @@ def _weights(
     by_seed = {
         seed: read(result)
         for seed, result in entry.results.items()
-        if (result.folder / "weights.npz").is_file()
+        if (result.folder / WEIGHTS).is_file()
     }
     if not by_seed:
         return

@@ -78,7 +78,9 @@ def results_table(
                 if averaged:
                     lines[row].append(_average_cell(row, columns, metric, lines[row], table))
             lines[row] += _rank_cells(ranks.get(row)) * bool(ranks)
-        for index in contested:
+        # Test scores must not pick among what may be the trials of a search.
+        unsure = any(entry.may_be_trial for row in lines for entry in row.entries.values())
+        for index in () if unsure else contested:
             _embolden([cells for row, cells in lines.items() if row not in theirs], index, metric)
         table.sections.append([[names[row], Cell(budget), *lines[row]] for row in lines])
     entries = [entry for column in columns for entry in column.entries]
@@ -115,9 +117,9 @@ def spread_note(seeds: tuple[int, ...], entries: Sequence[Entry], searches: str 
     if len(protocols) == 1:
         note += f". Protocol: {protocols.pop()}"
     trials = {entry.trials for entry in entries}
-    if trials == {1}:
+    if trials == {1} and not any(entry.may_be_trial for entry in entries):
         return f"{note}. No search."
-    if len(trials) == 1:
+    if len(trials) == 1 and trials != {1}:
         return f"{note}. Each is the winner of {trials.pop()} trials."
     return f"{note}. No search, unless {searches}."
 

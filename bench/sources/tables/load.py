@@ -68,7 +68,10 @@ def load_table(
         if (groups < 0).any():
             return Split(own, labels.y[rows], ids=ids[rows], units=units)
         members = membership(groups, len(labels.group_names))
-        return Split(own, labels.y[rows], members, groups, ids[rows], units=units)
+        attributes = groups % (len(labels.group_names) // len(labels.class_names))
+        return Split(
+            own, labels.y[rows], members, groups, ids[rows], units=units, attributes=attributes
+        )
 
     data = Data(
         *(split(TRAIN), split(VAL), split(TEST), labels.class_names, labels.group_names),

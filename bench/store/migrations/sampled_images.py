@@ -14,12 +14,12 @@ from typing import Any, Literal
 
 from bench.data import Data
 from bench.data.images import ImageInputs
-from bench.store.results import Store
 from bench.support import progress
 from bench.support.arrays import digest
 from bench.support.files import DamagedFile, read_json, write_json
 
 Verdict = Literal["kept", "changed"]
+Store = Any  # bench.store.results.Store, whose module imports this package
 
 
 def known_to(store: Store, data: Data, label: str) -> Data:
@@ -34,7 +34,7 @@ def known_to(store: Store, data: Data, label: str) -> Data:
     data = data.with_inputs(images)
     sampled = data.input_digests | {name: own.sampled_digest() for name, own in images.items()}
     fingerprint = data.fingerprint_with(sampled)
-    folder = store.root / "_inputs" / f"images-{digest(sampled)}"
+    folder = store.own("inputs") / f"images-{digest(sampled)}"
     whole = digest(data.input_digests)
 
     def is_kept(name: str, first_use: Callable[[], float | None]) -> bool:

@@ -1,0 +1,162 @@
+"""Writes a scored run's folder."""
+
+import math
+import platform
+import sys
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from bench.data.image_transforms import preprocessing_of
+from bench.errors import BenchError
+from bench.execution.fitting import Attempt
+from bench.execution.scoring import Scored
+from bench.inputs import ArrayInputs, Inputs
+from bench.method import Method
+from bench.plan.workspace import Setup
+from bench.store.record import MethodFacts, Record
+from bench.store.results import HEAD, INFERRED, PREDICTIONS, WEIGHTS, Store
+from bench.support.arrays import Array
+from bench.support.coded import code_of
+from bench.support.files import path_digest, write_arrays
+from bench.support.version import VERSION
+from bench.training.devices import describe_device
+from bench.training.frozen import FrozenBackbone
+from bench.training.network import MODEL_FILE, Network
+from bench.training.predictor_files import pack, predicts_as
+from bench.training.stage1 import Backbone
+
+_EXAMPLES_AN_END = 8
+
+
+def store_run(store: Store, attempt: Attempt, scored: Scored, warnings: list[str]) -> None:
+    run, fit, setup, data = attempt.run, attempt.fit, attempt.setup, attempt.setup.allocation.data
+    folder, own_score = store.folder(run.config, run.seed), fit.search_score
+    write_arrays(folder / PREDICTIONS, scored.arrays)
+    for name, arrays in fit.arrays.items():
+        write_arrays(folder / f"{name}.npz", arrays)
+    _write_weights(attempt, folder)
+    _write_inferred(attempt, folder)
+    backbone, backbone_sha256 = _provenance(setup.backbone)
+    record = Record(
+        val=scored.val,
+        test=scored.test,
+        search_score=None
+        if own_score is None or not math.isfinite(own_score)
+        else float(own_score),
+        best_step=fit.best_step,
+        seconds={"fit": attempt.seconds},
+        flags=scored.flags,
+        flag_codes=list(map(code_of, scored.flags)),
+        warnings=warnings,
+        warning_codes=list(map(code_of, warnings)),
+        details=dict(fit.details),
+        method_facts=_facts(setup.method, run.config.params),
+        class_names=list(data.class_names),
+        group_names=list(data.group_names),
+        train_group_names=None if data.train_group_names is None else list(data.train_group_names),
+        mean_weights=None if data.mean_weights is None else data.mean_weights.tolist(),
+        backbone=backbone,
+        backbone_sha256=backbone_sha256,
+        inputs={"source": run.source, "data_root": run.data_root, "recipe": run.recipe},
+        device=describe_device(attempt.task.device),
+        threads=torch.get_num_threads(),
+        versions=_versions(),
+        finished=datetime.now(UTC).isoformat(timespec="seconds"),
+    )
+    if setup.frozen:
+        record["frozen_backbone"], record["frozen_backbone_sha256"] = _provenance(setup.frozen)
+    _add_reading(setup, record)
+    _write_model(fit.predictor, folder, record)
+    store.finish(run, record)
+
+
+def _facts(method: Method, params: dict[str, Any]) -> MethodFacts:
+    return MethodFacts(
+        accepts_checkpoint=getattr(method, "accepts_checkpoint", False),
+        replaces=[key for key in method.recipe_keys() if params.get(key) is not None],
+        adds_hidden_layer=method.adds_hidden_layer,
+        cautions=dict(method.cautions),
+    )
+
+
+def _write_model(predictor: Any, folder: Path, record: Record) -> None:
+    if predicts_as(predictor, Network):
+        predictor.save(folder / MODEL_FILE)
+        return
+    try:
+        record["predictor"], arrays = pack(predictor)
+    except BenchError as error:
+        record["not_saved"] = str(error)
+    else:
+        write_arrays(folder / HEAD, arrays)
+
+
+def _training_rows(attempt: Attempt) -> dict[str, Array]:
+    """Those that the method was given, with the true labels that it was not shown."""
+    seen, train = attempt.task.train, attempt.setup.allocation.data.train
+    ids = seen.rows if train.ids is None else train.ids[seen.rows]
+    arrays: dict[str, Array] = {"rows": seen.rows, "ids": ids.astype(str), "y": seen.y}
+    arrays["corrupted"] = seen.y != train.y[seen.rows]
+    return arrays if train.groups is None else arrays | {"groups": train.groups[seen.rows]}
+
+
+def _write_inferred(attempt: Attempt, folder: Path) -> None:
+    if inferred := attempt.fit.inferred:
+        arrays = _training_rows(attempt) | {"inferred_groups": inferred.groups}
+        if inferred.attributes is not None:
+            arrays["inferred_attributes"] = inferred.attributes
+        write_arrays(folder / INFERRED, arrays)
+
+
+def _write_weights(attempt: Attempt, folder: Path) -> None:
+    fit = attempt.fit
+    if fit.weights is None or not len(attempt.task.train):
+        return
+    arrays = _training_rows(attempt) | {"weights": fit.weights}
+    if "groups" in arrays and fit.weights_by_step is not None:
+        arrays["group_weight_by_step"] = fit.weights_by_step @ arrays["groups"]
+    given = (attempt.setup.frozen or attempt.setup.allocation).data.train.inputs
+    write_arrays(folder / WEIGHTS, with_previews(arrays, given))
+
+
+def with_previews(weights: dict[str, Array], train: Inputs) -> dict[str, Array]:
+    """Adds the most and the least weighted images or texts to what weights.npz holds."""
+    order = np.argsort(-weights["weights"], kind="stable")
+    found: dict[str, Array] = {}
+    for end, chosen in {"most": order, "least": order[::-1]}.items():
+        chosen = chosen[:_EXAMPLES_AN_END]
+        previews = [train.preview(row) for row in weights["rows"][chosen]]
+        if previews[0] is not None:
+            found |= {end: chosen, f"{end}_previews": np.array(previews)}
+    return weights | found
+
+
+def _provenance(backbone: Backbone | FrozenBackbone | None) -> tuple[str | None, str | None]:
+    """Where the weights are, and their hash: made again, they can come out different."""
+    if backbone is None:
+        return None, None
+    path = backbone.network_path()
+    return path.parent.name, path_digest(path) if path.is_file() else None
+
+
+def _add_reading(setup: Setup, record: Record) -> None:
+    """How images or texts became features."""
+    recipe = setup.frozen.recipe if setup.frozen else setup.recipe
+    inputs = (setup.frozen or setup.allocation).data.train.inputs
+    if recipe is None or isinstance(inputs, ArrayInputs):
+        return
+    if inputs.kind == "text":
+        steps = {"max_length": recipe.max_length}
+    else:
+        steps = preprocessing_of(recipe, getattr(inputs, "view", "square")).model_dump(mode="json")
+    record["pooling"], record["preprocessing"] = recipe.pooling_used, steps
+
+
+def _versions() -> dict[str, str]:
+    used = ("numpy", "torch", "torchvision", "transformers", "timm", "sklearn")
+    loaded = {name: str(sys.modules[name].__version__) for name in used if name in sys.modules}
+    return {"bench": VERSION, "python": platform.python_version(), **loaded}
