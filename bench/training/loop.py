@@ -105,13 +105,15 @@ def _updates(
     network, steering, log, device = state.network, state.steering, state.log, state.device
     epoch = len(log.losses)
     batches = steering.batches(split, recipe, stream(seed, "batches", epoch))
-    if len(batches) > 1 and len(batches[-1]) == 1 and _normalises_by_batch(network):
+    if len(batches) > 1 and len(batches[-1]) == 1 and _batch_norms(network):
         batches = [*batches[:-2], np.concatenate(batches[-2:])]  # one row has no variance
     augment_seed = derive_seed(seed, "augment", epoch)
     loaded = load_batches(split.inputs, batches, recipe, device, augment_seed, log.batches_done)
     precision = torch.float16 if recipe.amp == "fp16" else torch.bfloat16
     an_epoch = math.ceil(len(batches) / steering.batches_per_update)
     steering.set_mode(network)
+    for module in _batch_norms(state.networks) if recipe.keep_statistics else ():
+        module.eval()
     with progress.track(f"{label}, batches", len(batches), log.batches_done) as advance:
         while log.batches_done < len(batches):
             update = batches[log.batches_done : log.batches_done + steering.batches_per_update]
@@ -133,8 +135,8 @@ def _updates(
             yield
 
 
-def _normalises_by_batch(network: Network) -> bool:
-    return any(hasattr(module, "running_var") for module in network.modules())
+def _batch_norms(network: nn.Module) -> list[nn.Module]:
+    return [module for module in network.modules() if hasattr(module, "running_var")]
 
 
 def _step(state: TrainState, recipe: Recipe, fraction_done: float, last: bool) -> None:

@@ -52,18 +52,22 @@ def test_freed_memory_is_kept_only_while_training_lasts(monkeypatch, tuned):
     assert [int(megabytes) > 100 for megabytes in shown.split()] == [not tuned, False, False]
 
 
-def test_an_update_is_a_plain_loops(tmp_path):
+@pytest.mark.parametrize("keep_statistics", [False, True])
+def test_an_update_is_a_plain_loops(tmp_path, keep_statistics):
     picture_table(tmp_path, 8)
     rows = Split(ImageInputs(tmp_path, [f"{row}.png" for row in range(8)]), np.arange(8) % 2)
     model = str(tiny_timm(tmp_path / "model"))
     recipe = Recipe(model=model, image_size=32, epochs=1, lr=0.1, weight_decay=0)
+    recipe = recipe.updated(keep_statistics=keep_statistics)
     ours, plain = (build_network(recipe, rows.inputs, 2, seed=0) for _ in range(2))
     train(ours, rows, recipe, seed=0)
-    logits = plain.train()(rows.inputs.batch(rows.rows, recipe, augment=False))
+    logits = plain.train(not keep_statistics)(rows.inputs.batch(rows.rows, recipe, augment=False))
     cross_entropy(logits, torch.from_numpy(rows.y)).backward()
     for after, before in zip(ours.parameters(), plain.parameters(), strict=True):
         torch.testing.assert_close(after, before - 0.1 * before.grad, atol=1e-4, rtol=1e-3)
         assert after.is_contiguous()
+    for after, expected in zip(ours.buffers(), plain.buffers(), strict=True):
+        torch.testing.assert_close(after, expected)
     assert not ours.featurizer._forward_pre_hooks
 
 
