@@ -105,7 +105,14 @@ class Joined(NetworkMethod):
         key["groups"] = digest(inferred.groups, inferred.attributes, inferred.validation)
         task = replace(task, recipe=self.trainer.recipe(task.recipe), _cache_key=key)
         task = _within(self.trainer.budget, task)
-        return fit_on_inferred(self.inference, inferred, task, self.trainer.fit)
+        return fit_on_inferred(self.inference, inferred, task, self._train)
+
+    def _train(self, task: Any) -> Fit:
+        fit = self.trainer.fit(task)
+        if self.trainer.budget.val != "fit" or fit.selected_on or fit.val_predictions is not None:
+            return fit
+        # It may have fitted every validation row, so its logits there are not to be stored.
+        return replace(fit, val_predictions=fit.predictor.predict(task.validation.inputs))
 
 
 def fit_on_inferred(

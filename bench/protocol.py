@@ -88,15 +88,14 @@ class Allocation:
 
     @cached_property
     def _group_grid(self) -> IntArray | None:
-        """Classes × attributes of training group ids, if every cell has one."""
-        splits = [split for split in (self.data.train, self.data.val) if split.groups is not None]
-        rows = labels_of(splits)
-        found = rows.row_attributes(self.data.n_classes)
-        values = np.unique(found.values, return_inverse=True)[1]
-        grid = np.full((self.data.n_classes, values.max() + 1), -1)
-        grid[rows.y, values] = rows.group_ids()
-        whole = grid.min() >= 0 and len(np.unique(grid)) == grid.size
-        return grid if whole and np.isin(rows.group_ids(), grid).all() else None
+        """Classes × attributes of training group ids, if each class has equally many of its own."""
+        splits = [self.data.train, self.data.val]
+        labels = [(split.y, split.group_ids()) for split in splits if split.groups is not None]
+        y, ids = np.unique(np.concatenate(labels, axis=1), axis=1)
+        counts = np.bincount(y, minlength=self.data.n_classes)
+        if len(np.unique(ids)) < len(ids) or (counts != counts[0]).any():
+            return None
+        return ids.reshape(self.data.n_classes, -1)
 
     def labelled(self, mask: BoolArray) -> Split:
         """Train rows, with the labels that the budget allows."""

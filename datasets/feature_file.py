@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from bench.data import Data, Split
+from bench.data.attributes import attribute_members, determines, same_division
 from bench.data.cautions import mixed_classes
 from bench.data.checks import (
     check_features,
@@ -28,7 +29,7 @@ from bench.sources.formats.sheet import Column, listing
 from bench.sources.tables.notes import Notes
 from bench.sources.tables.splits import VAL, draw_val
 from bench.sources.tables.values import read_categories
-from bench.support.arrays import Array, IntArray
+from bench.support.arrays import Array, BoolArray, IntArray, digest
 
 _SPLITS = ("train", "target", "val", "test")
 # `export features` writes these too.
@@ -62,11 +63,6 @@ class FeatureFile(Dataset):
 def _assemble(arrays: Readers, params: FeatureParams, notes: Notes) -> Data:
     kind = "a" if "test_a" in arrays and "test_g" not in arrays else "g"
     names = _split_names(arrays, kind)
-    try:
-        ids = arrays["train_ids"]() if "train_ids" in arrays else None
-    except HoldsObjects as error:
-        ids = None
-        notes.warn(f"{error} Until then, rows go by their number.")
     read = {f"{name}_{part}" for name in names for part in ("x", "y", kind, "a", "unit")}
     if unread := arrays.keys() - read - set(_DESCRIPTIVE):
         notes.warn(f"The feature file's arrays {', '.join(sorted(unread))} are not read.")
@@ -90,16 +86,15 @@ def _assemble(arrays: Readers, params: FeatureParams, notes: Notes) -> Data:
     members = {key.partition("_")[0]: own for key, own in groups.members.items()}
     scored = [name for name in names if name in ("target", "val")] or ["train"]
     sizes = np.sum([members[name].sum(axis=0) for name in scored], axis=0)
-    if ids is not None and ids.shape != y["train"].shape:
-        raise BenchError(f"train_ids has shape {ids.shape}; give one id for each row of train_x.")
 
     attributes = {key.partition("_")[0]: own for key, own in groups.attributes.items()}
+    label_keys: tuple[str, ...] = ()
     if kind == "g" and not attributes and (beside := part("a", 1)):
-        attributes = _beside_groups(beside, y, notes)
+        attributes, label_keys = _beside_groups(beside, y, members, notes)
     units = _units(part("unit", 1), y, notes)
 
     def split(name: str) -> Split:
-        member, own_ids = members.get(name), ids if name == "train" else None
+        member, own_ids = members.get(name), _ids(arrays, name, len(y[name]), notes)
         single = None if member is None else disjoint_groups(member, y[name], sizes)
         rows = Split(ArrayInputs(x[f"{name}_x"]), y[name], member, single, own_ids)
         return replace(rows, units=units.get(name), attributes=attributes.get(name))
@@ -111,6 +106,7 @@ def _assemble(arrays: Readers, params: FeatureParams, notes: Notes) -> Data:
         **splits,  # type: ignore[arg-type]
         class_names=_named(arrays, "class_names", class_names),
         group_names=_named(arrays, "group_names", groups.names),
+        label_keys=label_keys,
         warnings=tuple(notes.cautions),
         notes=tuple(notes.said),
     )
@@ -220,17 +216,43 @@ def _groups(
     return groups
 
 
-def _beside_groups(
-    given: dict[str, Array], y: dict[str, IntArray], notes: Notes
-) -> dict[str, IntArray]:
-    """S_a beside S_g says what the groups' ids cannot. S_g alone makes the groups."""
+def _ids(arrays: Readers, split: str, rows: int, notes: Notes) -> Array | None:
+    key = f"{split}_ids"
     try:
+        ids = arrays[key]() if key in arrays else None
+    except HoldsObjects as error:
+        notes.warn(f"{error} Until then, rows go by their number.")
+        return None
+    if ids is None or ids.shape == (rows,):
+        return ids
+    problem = f"{key} has shape {ids.shape}; give one id for each row of {split}_x."
+    if split == "train":
+        raise BenchError(problem)
+    notes.warn(problem)
+    return None
+
+
+def _beside_groups(
+    given: dict[str, Array], y: dict[str, IntArray], members: dict[str, BoolArray], notes: Notes
+) -> tuple[dict[str, IntArray], tuple[str, ...]]:
+    """Each group's attribute, and a key for the fingerprint if the groups would suggest another."""
+    names = [key[:-2] for key in given]
+    try:
+        if set(names) != members.keys():
+            raise BenchError("give S_a for every split that has S_g.")
         codes, classes = _words_as_codes(given, notes)[0], {key: y[key[:-2]] for key in given}
-        found = read_groups(codes, classes, "attributes").attributes
+        found = dict(
+            zip(names, read_groups(codes, classes, "attributes").attributes.values(), strict=True)
+        )
+        values, labels = (np.concatenate([own[name] for name in names]) for own in (found, y))
+        groups = np.concatenate([members[name] for name in names])
+        if not determines(np.column_stack([labels, groups]), values):
+            raise BenchError("beside S_g, the rows of a group must have one attribute.")
     except BenchError as error:
         notes.warn(f"The feature file's arrays {', '.join(given)} are not read: {error}")
-        return {}
-    return {key[:-2]: own for key, own in found.items()}
+        return {}, ()
+    guess = attribute_members(labels, groups, labels.max() + 1)
+    return found, () if guess is not None and same_division(guess, values) else (digest(values),)
 
 
 def _units(given: dict[str, Array], y: dict[str, IntArray], notes: Notes) -> dict[str, IntArray]:

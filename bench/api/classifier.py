@@ -50,6 +50,8 @@ class RobustClassifier(ClassifierMixin, BaseEstimator):
     __metadata_request__fit = {"groups": True}  # noqa: RUF012
     __metadata_request__score = {"groups": True}  # noqa: RUF012
 
+    _network: Any = None  # a pickle of release 0.1.0 has none
+
     def __init__(
         self,
         method: str = "cmr",
@@ -98,9 +100,9 @@ class RobustClassifier(ClassifierMixin, BaseEstimator):
                 warnings.warn(_NO_GROUPS, stacklevel=2)
             params = {key: as_setting(value) for key, value in dict(self.params or {}).items()}
             device = resolve_device(str(self.device))
-            fit, weighted = fit_in_memory(self.method, params, rows, self._seed(), device)
-        self.classes_, self._predictor = distinct, fit.predictor
-        if predicts_as(head := fit.predictor, LinearHead):
+            network, fit, weighted = fit_in_memory(self.method, params, rows, self._seed(), device)
+        self.classes_, self._network, self._predictor = distinct, network, fit.predictor
+        if network is None and predicts_as(head := fit.predictor, LinearHead):
             weight, bias = head.weight.astype(float), head.bias.astype(float)
             if len(weight) == 2:
                 weight, bias = weight[1:] - weight[:1], bias[1:] - bias[:1]
@@ -140,6 +142,9 @@ class RobustClassifier(ClassifierMixin, BaseEstimator):
 
     def _outputs(self, X: Any) -> tuple[IntArray, FloatArray | None]:
         x = self._features(X, reset=False)
+        if self._network is not None:
+            with torch_defaults():
+                x = self._network.features(ArrayInputs(x))
         return outputs(self._predictor, ArrayInputs(x), len(self.classes_))
 
     def _features(self, X: Any, reset: bool) -> FloatArray:

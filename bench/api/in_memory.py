@@ -10,18 +10,17 @@ import numpy as np
 import torch
 
 from bench import registry
-from bench.api.arguments import torch_defaults
 from bench.data import Data, Split
 from bench.data.cautions import absent_classes, sparse_groups
 from bench.data.checks import check_two_classes
 from bench.data.groups import membership, stratified_mask
 from bench.errors import BenchError, InvalidData
 from bench.execution.fitting import fit, task_of
-from bench.inputs import ArrayInputs, Inputs
+from bench.inputs import ArrayInputs
 from bench.method import Fit, LastLayerMethod, Method
 from bench.plan.settings import Pairing
 from bench.plan.workspace import Setup
-from bench.predictor import LinearHead, Predictor
+from bench.predictor import LinearHead
 from bench.sources.tables.splits import VAL, draw_val
 from bench.store.config import Run
 from bench.support.arrays import BoolArray, FloatArray, IntArray, stream
@@ -50,8 +49,8 @@ class Rows:
 
 def fit_in_memory(
     name: str, params: Mapping[str, Any], rows: Rows, seed: int, device: torch.device
-) -> tuple[Fit, IntArray]:
-    """The fit, and the positions of the rows that its `weights` belong to."""
+) -> tuple[Network | None, Fit, IntArray]:
+    """The network whose features the predictor reads, the fit, and the rows of its `weights`."""
     cls = registry.find_method(name)
     _check_groups(rows)
     in_train = _training_rows(cls, rows, seed)
@@ -65,8 +64,8 @@ def fit_in_memory(
     cautions += absent_classes("the held-out set", train.y, rows.class_names) * _trains(cls)
     for caution in [*cautions, *(f"{name}: {flag}." for flag in result.flags)]:
         warnings.warn(caution, stacklevel=4)
-    predictor = _on_given_features(result.predictor, first)
-    return replace(result, predictor=predictor), np.flatnonzero(in_train)[task.train.rows]
+    first, predictor = _simplified(first, result.predictor)
+    return first, replace(result, predictor=predictor), np.flatnonzero(in_train)[task.train.rows]
 
 
 def _trains(cls: type[Method]) -> bool:
@@ -115,33 +114,15 @@ def _set_up(cls: type[Method], params: Mapping[str, Any], data: Data, seed: int)
     return setup
 
 
-@dataclass(frozen=True, eq=False)
-class _OnFeatures(Predictor):
-    network: Network
-    predictor: Any
-
-    def predict(self, inputs: Inputs) -> IntArray:
-        return self.predictor.predict(self._features(inputs))
-
-    def probabilities(self, inputs: Inputs) -> FloatArray:
-        return self.predictor.probabilities(self._features(inputs))
-
-    def _features(self, inputs: Inputs) -> ArrayInputs:
-        with torch_defaults():
-            return ArrayInputs(self.network.features(inputs))
-
-
-def _on_given_features(predictor: Any, first: Network | None) -> Any:
+def _simplified(first: Network | None, predictor: Any) -> tuple[Network | None, Any]:
     """`predictor` reads the features of `first`. A linear pair becomes one head."""
     if first is None and predicts_as(predictor, Network):
         first, predictor = predictor, predictor.head()
-    if first is None:
-        return predictor
-    if first.recipe.model != "linear" or not predicts_as(predictor, LinearHead):
-        return _OnFeatures(first.cpu(), predictor)
+    if first is None or first.recipe.model != "linear" or not predicts_as(predictor, LinearHead):
+        return first and first.cpu(), predictor
     mean, deviation = (part.cpu().double().numpy() for part in first.featurizer.buffers())
     weight = predictor.weight / deviation
-    return LinearHead(weight, predictor.bias - weight @ mean)
+    return None, LinearHead(weight, predictor.bias - weight @ mean)
 
 
 def _check_groups(rows: Rows) -> None:

@@ -76,11 +76,12 @@ def load_model(folder: str | PathLike[str], device: str = "cpu") -> Model:
     sample, where = _placeholder(reads), resolve_device(device)
     networks: list[Network] = []
 
-    def new_network(n_outputs: int) -> Network:
+    def new_network(n_outputs: int, model: str | None = None) -> Network:
         if recipe is None:
             raise BenchError("This model holds a network that no recipe of its run describes.")
         with torch_defaults():
-            return build_network(recipe, sample, n_outputs, seed=0).to(where)
+            own = recipe.updated(model=model or recipe.model)
+            return build_network(own, sample, n_outputs, seed=0).to(where)
 
     def load(file: str, n_outputs: int) -> None:
         networks.append(new_network(n_outputs))

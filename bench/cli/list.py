@@ -44,7 +44,7 @@ def command(
         method = (
             inferences[name] if name in inferences.keys() - methods else registry.find_method(name)
         )
-        _print_settings("" if hasattr(method, "parts") else f"{name}.", method.Params)
+        _print_settings("" if name not in methods and "+" in name else f"{name}.", method.Params)
         _print_by_dataset("Preset", method.presets)
         _print_by_dataset("With --protocol published", method.published.params)
         _print_by_dataset("Drawn by --search", method.spaces)

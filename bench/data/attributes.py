@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bench.support.arrays import BoolArray, IntArray
+from bench.support.arrays import Array, BoolArray, IntArray
 
 
 class RowAttributes(NamedTuple):
@@ -30,15 +30,20 @@ def attributes_of(y: IntArray, ids: IntArray, n_classes: int, n_groups: int) -> 
     return RowAttributes(ranks[pair.reshape(-1)], bool((counts == counts[0]).all()))
 
 
-def attribute_members(
-    y: IntArray, groups: BoolArray, n_classes: int, given: IntArray | None = None
-) -> BoolArray | None:
-    """Rows × attributes. Guessed ones overlap where the groups do, and are None if unmatched."""
-    if given is not None:
-        return given[:, None] == np.arange(given.max() + 1)
+def attribute_members(y: IntArray, groups: BoolArray, n_classes: int) -> BoolArray | None:
+    """Rows × guessed attributes, which overlap where the groups do. None if they are unmatched."""
     classes, ids = np.nonzero([groups[y == label].any(axis=0) for label in range(n_classes)])
     if not len(ids):
         return None
     values, matched = attributes_of(classes, ids, n_classes, groups.shape[1])
     sets = [groups[:, ids[values == value]].any(axis=1) for value in range(values.max() + 1)]
     return np.column_stack(sets) if matched else None
+
+
+def determines(first: Array, second: Array) -> bool:
+    """Whether rows that agree in the first agree in the second."""
+    return len(np.unique(np.column_stack([first, second]), axis=0)) == len(np.unique(first, axis=0))
+
+
+def same_division(first: Array, second: Array) -> bool:
+    return determines(first, second) and determines(second, first)

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from bench.data.attributes import same_division
 from bench.data.checks import check_groups, check_ids, without_unit_axes
 from bench.data.groups import align_groups, check_group_count
 from bench.errors import BenchError
@@ -85,10 +86,14 @@ def _crossed(given: Mapping[str, Array], y: Mapping[str, IntArray], with_class: 
     cells = np.column_stack(list(columns.values()))
     found, group = np.unique(cells, axis=0, return_inverse=True)
     check_group_count(len(found))
-    attribute = np.unique(cells[:, with_class:], axis=0, return_inverse=True)[1]
+    # A column may give the class by other numbers. Without one, the groups cannot be taken apart.
+    is_class = np.array([same_division(own, classes) for own in cells.T])
+    attribute = np.unique(np.where(is_class, 0, cells), axis=0, return_inverse=True)[1]
     ends = np.cumsum([len(own) for own in given.values()])[:-1]
     groups, attributes = (
         dict(zip(given, np.split(np.ravel(own), ends), strict=True)) for own in (group, attribute)
     )
     names = (", ".join(map("{}={}".format, columns, combination)) for combination in found)
-    return Groups(align_groups(groups)[0], tuple(names), attributes=attributes)
+    return Groups(
+        align_groups(groups)[0], tuple(names), attributes=attributes if is_class.any() else {}
+    )

@@ -36,6 +36,8 @@ class Split:
         lengths = {name: len(part) for name, part in vars(self).items() if part is not None}
         if len(set(lengths.values())) > 1:
             raise BenchError(f"The parts of a split differ in length: {lengths}.")
+        if (own := self.attributes) is not None and (own.dtype.kind not in "iu" or (own < 0).any()):
+            raise BenchError("A split's attributes must be whole numbers from 0.")
 
     def __len__(self) -> int:
         return len(self.y)

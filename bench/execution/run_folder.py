@@ -11,7 +11,6 @@ import numpy as np
 import torch
 
 from bench.data.image_transforms import preprocessing_of
-from bench.errors import BenchError
 from bench.execution.fitting import Attempt
 from bench.execution.scoring import Scored
 from bench.inputs import ArrayInputs, Inputs
@@ -89,7 +88,7 @@ def _write_model(predictor: Any, folder: Path, record: Record) -> None:
         return
     try:
         record["predictor"], arrays = pack(predictor)
-    except BenchError as error:
+    except Exception as error:  # a fault in `state` must not cost the scores
         record["not_saved"] = str(error)
     else:
         write_arrays(folder / HEAD, arrays)

@@ -36,7 +36,8 @@ def score_fit(attempt: Attempt, test_inputs: Inputs) -> Scored:
     if logits is not None and not np.isnan(logits).any():
         odds = log_odds(logits).astype(np.float32)
         arrays["test_log_odds"] = odds[:, 1:] if data.n_classes == 2 else odds
-    if val_logits is not None:
+    sees_val = allocation.conditions.shared_target and allocation.budget.val == "fit"
+    if val_logits is not None and not sees_val:
         arrays["val_logits"] = val_logits.astype(np.float32)
     flags, groups = list(attempt.fit.flags), data.test.membership()
     flags += [CONSTANT_PREDICTIONS] * (len(np.unique(predicted)) == 1)

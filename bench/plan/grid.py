@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from bench import registry
 from bench.dataset import Dataset
 from bench.errors import BenchError, unknown
+from bench.joined import Joined
 from bench.method import Method
 from bench.plan.settings import NOTHING_TRAINS, Pairing, Settings, settings_of
 from bench.recipe import Recipe
@@ -181,7 +182,7 @@ def _check_size(n_runs: int) -> None:
 def _check_sections(settings: Settings, methods: Mapping[str, type[Method]]) -> None:
     keys: dict[str, set[str]] = {}
     for method in methods.values():
-        for part in (method, *getattr(method, "parts", ())):
+        for part in (method, *(method.parts if issubclass(method, Joined) else ())):
             keys.setdefault(part.name, set()).update(part.Params.settable())
     for section, values in settings.items():
         if section in ("stage1", "data"):
@@ -228,8 +229,8 @@ def _trials(pairing: Pairing, count: int | None) -> dict[Config, Recipe | None]:
     for key, reason in pairing.idle_keys().items():
         if key in pairing.method_settings:
             progress.warn(f"{name}.{key} has no effect: {reason}.")
-    for key in pairing.namesakes():
-        progress.warn(f"{name}.{key} is the method's own, and does not set stage1.{key}.")
+    for caution in pairing.cautions():
+        progress.warn(caution)
     for key in sorted(pairing.idle_stage1_keys() & pairing.stage1_settings.keys()):
         progress.warn(f"stage1.{key} has no effect on {name}: {NOTHING_TRAINS}.")
     return trials

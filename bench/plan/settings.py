@@ -9,6 +9,7 @@ from bench.data import Data
 from bench.dataset import Dataset
 from bench.errors import BenchError
 from bench.inputs import ArrayInputs
+from bench.joined import Joined
 from bench.method import LastLayerMethod, Method, NetworkMethod, Presets
 from bench.params import Params
 from bench.recipe import BACKBONE_KEYS, SMALL_MODELS, Recipe, features_recipe
@@ -78,12 +79,24 @@ class Pairing:
             return dict.fromkeys(self.method.Params.model_fields, reason)
         return self.method(preset).idle_keys()
 
-    def namesakes(self) -> list[str]:
-        """Parameters that look like settings of the network's training, and are not."""
+    def cautions(self) -> list[str]:
+        """About settings that seem to reach the network's training, and do not."""
+        method = self.method(self.params({}))
+        if isinstance(method, Joined) and (recipe := self.recipe(method.params)):
+            trainer, own = method.trainer.name, method.trainer.recipe(recipe)
+            keys = [
+                key for key in self.stage1_settings if getattr(own, key) != getattr(recipe, key)
+            ]
+            return [f"In {method.name}, {trainer} does not follow stage1.{key}." for key in keys]
         if self.method.recipe is not NetworkMethod.recipe:
             return []
-        keys = self.method.Params.model_fields.keys() & Recipe.settable().keys()
-        return sorted(keys - self.method.recipe_keys().keys())
+        named = (
+            method.Params.model_fields.keys() & Recipe.settable()
+        ) - method.recipe_keys().keys()
+        return [
+            f"{method.name}.{key} is the method's own, and does not set stage1.{key}."
+            for key in sorted(named)
+        ]
 
     def idle_stage1_keys(self) -> set[str]:
         recipe = self.recipe(self.params({}))

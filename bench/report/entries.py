@@ -11,6 +11,7 @@ from typing import Any, Literal
 from bench.recipe import ADDED_KEYS
 from bench.store.config import Config, Request
 from bench.store.inputs_log import InputsLog
+from bench.store.migrations.records import knows_its_search
 from bench.store.results import Failure, Result, Store
 from bench.store.selection import Choice, Lookup, choose, default_rule
 from bench.store.sources import Source, locate, sources_of
@@ -50,6 +51,7 @@ class Entry:
     by_run: bool = False  # whether `run` asked for it, and not only a study
     covered_by: tuple[Request, ...] = ()  # searches that stand for it where they are shown
     may_be_trial: bool = False  # its runs were copied here, and do not say what asked for them
+    superseded: bool = False  # an earlier release got it wrong, and its correction is here too
 
     @property
     def trials(self) -> int:
@@ -179,11 +181,11 @@ def collect(store: Store) -> list[Entry]:
         request = Request((config,), tuple(sorted(seeds)))
         entry = _entry(store, request, choose(request, lookup), seeds, lookup)
         covers = [e.request for e in own if e.config == config or named <= set(e.request.seeds)]
-        # From release 0.2.0 on, a trial's folder would say so.
-        older = any(r.content["versions"]["bench"] == "0.1.0" for r in entry.results.values())
+        older = not all(knows_its_search(own.content) for own in entry.results.values())
         entry = replace(entry, may_be_trial=older and config not in recorded)
         entries.append(replace(entry, by_run=(config,) in by_run, covered_by=tuple(covers)))
-    return _located(store, entries)
+    wrong = {replace(config, corrected=None) for config in finished if config.corrected}
+    return _located(store, [replace(e, superseded=e.config in wrong) for e in entries])
 
 
 def uncovered(entries: Sequence[Entry]) -> list[Entry]:

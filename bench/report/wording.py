@@ -87,6 +87,8 @@ def caveats(entry: Entry) -> list[str]:
     notes += [_search_note(entry)] if entry.trials > 1 else []
     if entry.may_be_trial:
         notes.append("Copied here without its request, so it may be one trial of a search.")
+    if entry.superseded:
+        notes.append("An earlier release got these runs wrong. Use the corrected row instead.")
     if entry.missing:
         notes.append(f"Missing: {named_seeds(entry.missing)}.")
     failed = defaultdict(list)

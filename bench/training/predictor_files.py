@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,11 +10,12 @@ import torch
 from bench import registry
 from bench.errors import BenchError
 from bench.predictor import KINDS, LinearHead, Predictor
+from bench.recipe import SMALL_MODELS
 from bench.support.arrays import Array
 from bench.training.network import Network
 
-# From a number of outputs, a network of the run's architecture.
-NewNetwork = Callable[[int], Network]
+# From a number of outputs, a network of the run's architecture or of the named small one.
+NewNetwork = Callable[[int, str | None], Network]
 
 
 def predicts_as(predictor: Any, base: type[LinearHead | Network]) -> bool:
@@ -45,7 +46,9 @@ def pack(predictor: Any) -> tuple[dict[str, Any], dict[str, Array]]:
                 )
             if "<locals>" in kind:
                 raise BenchError(f"{type(value).__name__} is defined inside a function")
-            return {"predictor": kind, "state": packed(value.state(), path)}
+            tree = {"predictor": kind, "state": packed(value.state(), path)}
+            small = isinstance(value, Network) and value.recipe.model in SMALL_MODELS
+            return tree | {"model": cast(Network, value).recipe.model} if small else tree
         if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
             return {"dict": {k: packed(v, f"{path}/{k}".lstrip("/")) for k, v in value.items()}}
         if isinstance(value, list | tuple):
@@ -78,7 +81,7 @@ def unpack(tree: Any, arrays: Mapping[str, Array], new_network: NewNetwork) -> A
     cls, state = _class_of(tree["predictor"]), unpack(tree["state"], arrays, new_network)
     if cls is not Network:
         return cls.from_state(state)
-    network = new_network(len(state["classifier.bias"]))
+    network = new_network(len(state["classifier.bias"]), tree.get("model"))
     network.load_state_dict({name: torch.tensor(part) for name, part in state.items()})
     return network.eval()
 

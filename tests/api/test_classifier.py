@@ -76,6 +76,7 @@ def test_it_gives_what_the_command_gives(bench, tmp_path, monkeypatch, method, n
         np.testing.assert_allclose(head.sample_weights_, stored["weights"], rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Tiny in", "ignore:erm: ", "ignore:subg: ")
 @pytest.mark.parametrize("method", [*sorted(registry.methods().keys() - METHODS), "ssa+gla"])
 def test_a_whole_network_method_gives_what_the_command_gives(bench, tmp_path, monkeypatch, method):
     arrays = feature_arrays(rows=120)

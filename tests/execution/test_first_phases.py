@@ -135,7 +135,7 @@ def test_a_failed_phase_is_tried_once_and_fails_only_its_trials(
         tried.append(arguments)
         raise BenchError("No attributes.")
 
-    monkeypatch.setattr(registry.find_method("ssa"), "infer_attributes", refuse)
+    monkeypatch.setattr(registry.inferences()["ssa"], "infer_attributes", refuse)
     jobs = graph("ssa", "erm")
     run_locally(jobs, workspace, "cpu", 1)
     assert sorted(states()) == ["done", "done", "failed", "failed"]

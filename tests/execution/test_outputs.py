@@ -1,5 +1,6 @@
 """What a run stores of its rows and its predictor."""
 
+import json
 import shutil
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from sklearn.linear_model import LogisticRegression
 from bench import load_model, load_results, registry
 from bench.method import Budget, Fit, LastLayerMethod, NetworkMethod
 from bench.predictor import LinearHead, Predictor
+from bench.store.config import Config
 from tests.methods.tasks import model_of, quick, run
 from tests.synthetic import feature_arrays, feature_file
 
@@ -87,7 +89,8 @@ def test_a_head_in_the_shape_of_scikit_learns(bench, path, returning, tmp_path):
 
 def test_an_ensemble_of_networks_is_saved_and_loaded(bench, path, returning, tmp_path):
     def ensemble(task):
-        members = [task.train_network(network=task.new_network(variant=n)) for n in (1, 2)]
+        recipes = task.recipe, task.recipe.updated(model="linear")
+        members = [task.train_network(network=task.new_network(own)) for own in recipes]
         return Mean([trained.network for trained in members], 2.0)
 
     returning(ensemble, NetworkMethod)
@@ -134,6 +137,10 @@ def test_validation_logits_come_from_a_model_that_did_not_fit_those_rows(bench, 
 def test_no_logits_are_stored_of_rows_that_may_have_been_fitted(bench, path, returning):
     returning(lambda task: HEAD, val="fit")
     assert "val_logits" not in stored(run(bench, path, "own"))
+    assert "val_logits" not in stored(run(bench, path, "dfr", "data.shared_target=true"))
+    returning(lambda task: task.new_network(), NetworkMethod, val="fit")
+    registry.methods()["own"].budget = Budget(True, "fit")
+    assert "val_logits" not in stored(run(bench, path, "errors+own"))
 
 
 def test_a_tables_ids_and_attributes_are_stored(bench, tmp_path):
@@ -167,6 +174,40 @@ def test_parity_uses_the_given_attributes_where_a_cell_is_empty(bench, tmp_path)
     assert f"{100 * truth:.1f}" in bench("table", "--metric", "demographic-parity").stdout
 
 
+@pytest.mark.parametrize("form", ["words", "combined ids"])
+def test_the_class_within_s_g_is_no_attribute(bench, tmp_path, form):
+    arrays = feature_arrays()
+    truth = arrays["test_g"] % 2
+    for split in ("train", "val", "test") if form == "words" else ():
+        cells = np.column_stack([arrays[f"{split}_y"], 2 + arrays[f"{split}_g"] % 2])
+        arrays[f"{split}_g"] = np.array(["landbird", "waterbird", "land", "water"])[cells]
+    path = feature_file(tmp_path / "f.npz", arrays)
+    bench("run", "--methods", "erm", "--datasets", path, "--set", "data.groups_as=combinations")
+    gap = demographic_parity_difference(
+        arrays["test_y"], bench.results()[0]["predictions"], sensitive_features=truth
+    )
+    assert f"{100 * gap:.1f}" in bench("table", "--metric", "demographic-parity").stdout
+
+
+def test_attributes_beside_groups_make_new_data_only_if_they_say_something_new(tmp_path, capsys):
+    def loaded(attribute):
+        arrays = feature_arrays()
+        for split in ("train", "val", "test") if attribute else ():
+            arrays[f"{split}_a"] = attribute(arrays[f"{split}_g"])
+            arrays[f"{split}_ids"] = np.arange(200) + 1000
+        path = str(feature_file(tmp_path / "f.npz", arrays))
+        return registry.find_dataset(path)(path, tmp_path).load()
+
+    plain, swapped = loaded(None), loaded(lambda g: g % 2 ^ g // 2)
+    assert loaded(lambda g: g % 2).fingerprint == plain.fingerprint != swapped.fingerprint
+    np.testing.assert_array_equal(
+        swapped.test.attributes, plain.test.train_groups % 2 ^ plain.test.y
+    )
+    assert swapped.test.ids[0] == 1000
+    assert loaded(lambda g: np.arange(200) % 3).test.attributes is None
+    assert "must have one attribute" in capsys.readouterr().err
+
+
 def test_gla_trains_on_the_given_attributes(bench, tmp_path, monkeypatch):
     from bench.methods.given_groups import gla
 
@@ -186,6 +227,16 @@ def test_folds_keep_a_patients_rows_together(bench, tmp_path, name):
         arrays |= {f"{split}_{key}": part for key, part in own.items()}
     result = run(bench, feature_file(tmp_path / "f.npz", arrays), name)
     assert result["val"]["plain_mean"] < 0.72 and result["corrected"] == {"folds": "by-unit"}
+
+    wrong = json.loads((result["folder"] / "result.json").read_text())
+    del wrong["corrected"]
+    wrong["test"]["worst_group"] = 0.999
+    folder = result["folder"].with_name(f"{Config.from_json(wrong).id}-seed1")
+    shutil.copytree(result["folder"], folder)
+    (folder / "result.json").write_text(json.dumps(wrong))
+    table = bench("table", "--out", folder.parents[2]).stdout
+    (line,) = [line for line in table.splitlines() if "99.9" in line]
+    assert "got these runs wrong" in table and "*" not in line
 
 
 def test_runs_copied_without_their_request_still_show_one_winner(bench, path, tmp_path):

@@ -114,7 +114,8 @@ def test_no_trial_with_the_winners_seeds_beats_it_and_none_has_more(vals):
 
     def lookup(trial, seed):
         val = by_trial[trial][seed]  # there is no test score to read
-        content = {"val": {"worst_group": val}, "flags": []}
+        content = {"val": {"worst_group": val}, "flags": [], "flag_codes": []}
+        content["search_score"] = None
         return None if val is None else SimpleNamespace(content=content)
 
     choice = choose(Request(tuple(by_trial), (0, 1, 2)), lookup)

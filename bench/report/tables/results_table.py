@@ -80,8 +80,10 @@ def results_table(
             lines[row] += _rank_cells(ranks.get(row)) * bool(ranks)
         # Test scores must not pick among what may be the trials of a search.
         unsure = any(entry.may_be_trial for row in lines for entry in row.entries.values())
+        wrong = [row for row in lines if any(entry.superseded for entry in row.entries.values())]
+        rivals = [cells for row, cells in lines.items() if row not in theirs and row not in wrong]
         for index in () if unsure else contested:
-            _embolden([cells for row, cells in lines.items() if row not in theirs], index, metric)
+            _embolden(rivals, index, metric)
         table.sections.append([[names[row], Cell(budget), *lines[row]] for row in lines])
     entries = [entry for column in columns for entry in column.entries]
     table.notes = [

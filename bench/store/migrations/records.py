@@ -47,6 +47,11 @@ def upgraded(content: dict[str, Any]) -> Record:
     return cast(Record, {"search_score": None} | content | added)
 
 
+def knows_its_search(record: Record) -> bool:
+    """Whether its folder would say so, if it were a trial of one."""
+    return record["versions"]["bench"] != "0.1.0"
+
+
 def head_tree(arrays: Mapping[str, Array]) -> dict[str, Any]:
     """For a head.npz that came without one."""
     state = {"dict": {name: {"array": name} for name in arrays}}

@@ -108,6 +108,12 @@ def test_settings_go_to_each_part_by_its_name(bench, path):
     assert "XRM + RWG" in table and "Errors + RWG" not in table
 
 
+def test_a_stage1_setting_that_the_trainer_replaces_gets_a_warning(bench, path):
+    settings = ("stage1.epochs=7", "rwg.epochs=1")
+    said = bench("run", "--methods", "errors+rwg", "--datasets", path, "--set", *settings).stderr
+    assert "rwg does not follow stage1.epochs" in said
+
+
 def test_a_searchs_trials_share_the_inference_and_its_winner_reruns(bench, path, tmp_path):
     bench("run", "--methods", "xrm+rwg", "--datasets", path, "--search", 3, "--set", *QUICK)
     assert len(list(bench.out.glob("_cache/phase-*"))) == 1

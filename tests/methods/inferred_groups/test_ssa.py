@@ -13,7 +13,7 @@ from bench.methods.inferred_groups._attribute_predictor import (
     PseudoLabelling,
     balancing_thresholds,
 )
-from bench.methods.inferred_groups.ssa import SSA
+from bench.methods.inferred_groups.ssa import SSAPredictor
 from bench.training.task import NetworkTask
 from tests.methods.tasks import method, model_of, network_task, run
 from tests.synthetic import feature_arrays, feature_file
@@ -78,7 +78,7 @@ def test_every_row_is_labelled_once_by_a_predictor_that_never_saw_it(tmp_path, m
     monkeypatch.setattr(NetworkTask, "train_network", watched)
     monkeypatch.setattr(PseudoLabelling, "end_round", lambda *_: 0)
     monkeypatch.setattr(Attributes, "predict", lambda *_: (len(trained_on), None))
-    found = method("ssa", first_steps=1).infer_attributes(task, task.recipe)["attributes"]
+    found = SSAPredictor(SSAPredictor.Params(first_steps=1)).infer(task).attributes
     assert np.bincount(found).tolist() == [0, 67, 67, 66]
     for number, rows in enumerate(trained_on, start=1):
         assert np.array_equal(rows, np.flatnonzero(found != number))
@@ -96,8 +96,10 @@ def test_a_perfect_predictor_gives_group_dro(bench, tmp_path):
 
 
 def test_runs_that_differ_only_in_the_last_phase_share_their_attributes(tmp_path, monkeypatch):
-    task, calls, infer = network_task(tmp_path, "ssa"), [], SSA.infer_attributes
-    monkeypatch.setattr(SSA, "infer_attributes", lambda *given: calls.append(1) or infer(*given))
+    task, calls, infer = network_task(tmp_path, "ssa"), [], SSAPredictor.infer_attributes
+    monkeypatch.setattr(
+        SSAPredictor, "infer_attributes", lambda *given: calls.append(1) or infer(*given)
+    )
     counts = []
     for number, params in enumerate([{}, {"eta": 0.1}, {"confidence": 0.5}]):
         method("ssa", first_steps=2, **params).fit(replace(task, _scratch=tmp_path / str(number)))
