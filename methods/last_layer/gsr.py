@@ -7,6 +7,7 @@ target group. The loop itself is `bench.engine.reweight`.
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, Literal, Self
 
+import numpy as np
 import torch
 from pydantic import Field
 
@@ -17,6 +18,7 @@ from bench.params import Params
 from bench.predictor import LinearHead
 from bench.search import LogUniform
 from bench.support import interrupt, progress
+from bench.support.arrays import FloatArray
 from bench.task import FeatureTask
 
 
@@ -31,6 +33,9 @@ class GSRParams(Params):
     )
     signal: Literal["error", "loss"] = Field("error", description="what raises a group's γ")
     select: Literal["accuracy", "loss"] = Field("accuracy", description="worst-group, on val")
+    row_norm: float | None = Field(
+        None, gt=0, description="scale the features to this root mean square length; default not"
+    )
     dtype: Literal["float32", "float64"] = "float32"
     trace: bool = Field(False, description="save every step's weights and head")
 
@@ -47,6 +52,8 @@ class GSR(LastLayerMethod):
         "civilcomments": {"weight_decay": 0.001, "lr": 1, "clip": 0.1, "tau": 0.1, "steps": 50},
         # The paper gives none for MetaShift; Waterbirds is the benchmark nearest in size and kind.
         "metashift": {"weight_decay": 0.1, "lr": 1, "clip": 1, "tau": 0.1, "steps": 100},
+        # Backbones differ tenfold in scale, which is a hundredfold in the penalty's effect.
+        "frozen": {"row_norm": 5},
         "cmnist-mini": {"dtype": "float64"},
         "cmnist-s": {"dtype": "float64"},
     }
@@ -72,14 +79,16 @@ class GSR(LastLayerMethod):
 
     @classmethod
     def fit_together(cls, methods: Sequence[Self], task: FeatureTask) -> list[Fit]:
-        dtype = getattr(torch, methods[0].params.dtype)
-        if any(method.params.dtype != methods[0].params.dtype for method in methods):
+        if len({(method.params.dtype, method.params.row_norm) for method in methods}) > 1:
             return [method.fit(task) for method in methods]
+        dtype = getattr(torch, methods[0].params.dtype)
+        scale = _scale(task.train.x, methods[0].params.row_norm)
         heldout, target, val = (
-            _rows(split, dtype, task.device) for split in (task.train, task.target, task.val)
+            _rows(split, dtype, task.device, scale) for split in (task.train, task.target, task.val)
         )
+        not_the_engines = {"dtype", "trace", "row_norm"}
         settings = [
-            Settings(**method.params.model_dump(exclude={"dtype", "trace"}), hessian=cls.hessian)
+            Settings(**method.params.model_dump(exclude=not_the_engines), hessian=cls.hessian)
             for method in methods
         ]
         with progress.track(cls.title, max(each.steps for each in settings)) as advance:
@@ -89,6 +98,8 @@ class GSR(LastLayerMethod):
                 interrupt.check()
 
             paths = reweight(heldout, target, val, task.n_classes, settings, on_step)
+        for path in paths:
+            path.heads[..., :-1] *= scale  # so that they read the features as they are given
         return [method._as_fit(path, task) for method, path in zip(methods, paths, strict=True)]
 
     def _as_fit(self, path: Trajectory, task: FeatureTask) -> Fit:
@@ -112,7 +123,14 @@ class GSR(LastLayerMethod):
         )
 
 
-def _rows(split: Split, dtype: torch.dtype, device: torch.device) -> Rows:
+def _scale(x: FloatArray, row_norm: float | None) -> float:
+    if row_norm is None:
+        return 1
+    length = np.sqrt(np.einsum("ij,ij->", x, x, dtype=np.float64) / len(x))
+    return float(row_norm / length) if length else 1
+
+
+def _rows(split: Split, dtype: torch.dtype, device: torch.device, scale: float) -> Rows:
     groups = None if split.groups is None else torch.from_numpy(split.groups).to(device)
-    x, y = torch.from_numpy(split.x), torch.from_numpy(split.y)
-    return Rows(x.to(device, dtype), y.to(device), groups)
+    x, y = torch.from_numpy(split.x).to(device, dtype), torch.from_numpy(split.y)
+    return Rows(x if scale == 1 else x * scale, y.to(device), groups)

@@ -5,13 +5,15 @@ import json
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 
-from bench import registry
+from bench import RobustClassifier, registry
 from bench.plan.settings import Pairing
 from bench.search import draw_trial
 from tests.conftest import ROOT
+from tests.synthetic import feature_arrays
 
 KINDS = {
     "waterbirds": "image",
@@ -190,6 +192,9 @@ def test_a_frozen_preset_is_the_best_trial_if_that_gains_a_point(method):
     best = means.idxmax() if means.max() > means[1] + 0.01 else 1
     # On a benchmark, whose own presets are for fine-tuning.
     params = pairing(method, "waterbirds", "shared", frozen=True).params({})
+    if method.startswith("gsr"):  # the trials had the features' own scale
+        assert params.row_norm == 5
+        params = params.updated(row_norm=None)
     assert params == type(params)(**json.loads(trials[trials.trial == best].params.iloc[0]))
 
 
@@ -198,6 +203,18 @@ def test_a_frozen_preset_is_the_best_trial_if_that_gains_a_point(method):
 )
 def test_no_preset_fixes_what_decides_the_result_on_a_frozen_backbone(method, key):
     assert getattr(pairing(method, "waterbirds", "shared", frozen=True).params({}), key) == "auto"
+
+
+@pytest.mark.parametrize("method", ["gsr", "gsr-hf"])
+def test_with_a_row_norm_the_scale_of_the_features_changes_nothing(method):
+    x, y, groups = (feature_arrays(rows=400)[f"val_{key}"] for key in "xyg")
+
+    def odds(factor, **params):
+        head = RobustClassifier(method, params={"steps": 5, "dtype": "float64", **params})
+        return head.fit(factor * x, y, groups % 2).decision_function(factor * x)
+
+    np.testing.assert_allclose(odds(1, row_norm=5), odds(16, row_norm=5), atol=1e-6)
+    assert not np.allclose(odds(1), odds(16), atol=0.1)
 
 
 def test_the_main_methods_beat_erm_on_the_digits(bench):
