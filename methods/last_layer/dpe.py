@@ -4,6 +4,8 @@ Nearest-prototype heads, each fitted on its own group-balanced subset of validat
 away from those before it.
 """
 
+from collections.abc import Sequence
+from functools import partial
 from itertools import product
 from typing import ClassVar
 
@@ -19,13 +21,16 @@ from bench.method import Budget, Fit, LastLayerMethod, Presets, Published
 from bench.params import Params
 from bench.predictor import PrototypeHead, directions
 from bench.search import Choice, LogUniform
+from bench.support.arrays import FloatArray
 from bench.task import FeatureTask
 
-from ._prototypes import Member, MemberTraining
+from ._prototypes import Member, MemberTraining, best_epoch
 
 _RATES = (1e-3, 1e-2, 1e-4)
 _RESNET_WIDTH, _BERT_WIDTH = 2048, 768
 _FEWEST_COLUMNS = 3
+
+Setting = tuple[float, bool]  # the learning rate, and whether the columns are standardised
 
 
 class DPEParams(Params):
@@ -86,15 +91,13 @@ class DPE(LastLayerMethod):
         rates = _RATES if self.params.lr is None else [self.params.lr]
         scalings = [False, True] if self.params.standardise is None else [self.params.standardise]
         # Whole ensembles are compared, as a setting that suits a few members can fail with many.
-        on_val = {
-            choice: self.ensemble(task, task.target, *choice).logits(task.val.x)
-            for choice in product(rates, scalings)
-        }
+        trained = self.ensembles(task, task.target, rates, scalings)
+        on_val = {own: trained[own].logits(task.val.x) for own in product(rates, scalings)}
         scores = {choice: task.worst_group(task.val, on_val[choice].argmax(1)) for choice in on_val}
-        heads: dict[tuple[float, bool], PrototypeHead] = {}
+        heads: dict[Setting, PrototypeHead] = {}
         # A setting can also fail on more rows, so the leader's final ensemble must bear it out.
         while (choice := max(scores, key=scores.__getitem__)) not in heads:
-            heads[choice] = self.ensemble(task, task.validation, *choice)
+            heads |= self.ensembles(task, task.validation, choice[:1], choice[1:])
             final = task.worst_group(task.val, heads[choice].predict(task.val.inputs))
             scores[choice] = min(scores[choice], final)
         head = heads[choice]
@@ -107,30 +110,39 @@ class DPE(LastLayerMethod):
             details={"lr": choice[0], "standardise": choice[1]},
         )
 
-    def ensemble(
-        self, task: FeatureTask, rows: Split, lr: float, standardise: bool
-    ) -> PrototypeHead:
-        params, width = self.params, rows.x.shape[1]
-        centre, spread = np.zeros(width), np.ones(width)
-        if standardise:
-            centre = rows.x.mean(axis=0, dtype=np.float64)
-            spread = np.where(np.ptp(rows.x, axis=0) > 0, rows.x.std(axis=0, dtype=np.float64), 1)
-        x = torch.from_numpy(directions((rows.x - centre) / spread)).float().to(task.device)
+    @torch.inference_mode()
+    def ensembles(
+        self, task: FeatureTask, rows: Split, rates: Sequence[float], scalings: Sequence[bool]
+    ) -> dict[Setting, PrototypeHead]:
+        params, moments = self.params, {own: _moments(rows.x, own) for own in scalings}
+        views = [directions((rows.x - centre) / spread) for centre, spread in moments.values()]
+        x = torch.from_numpy(np.stack(views, dtype=np.float32)).to(task.device)
         y = torch.tensor(rows.y, device=task.device)
-        gamma = params.diversity * (width - 1)
-        training = MemberTraining(lr, gamma, params.sharpness, params.epochs, params.batch_size)
-
-        def score(member: Member) -> float:
-            return task.worst_group(rows, member.distances(x).argmin(1).cpu().numpy())
-
-        members: list[Member] = []
+        training = MemberTraining(
+            list(rates), params.diversity, params.sharpness, params.epochs, params.batch_size
+        )
+        members: dict[Setting, list[Member]] = {(lr, own): [] for own in scalings for lr in rates}
         for number in range(params.members):
             rng = task.rng("member", number)
             at = torch.from_numpy(balanced_subset(rows.group_ids(), rng)).to(task.device)
-            member = training.train(x[at], y[at], task.n_classes, members, score, rng)
-            members += [member] if member else []
-        if not members:
-            raise BenchError(f"Every member of DPE diverged with lr={lr:g}. Lower dpe.lr.")
-        prototypes = torch.stack([normalize(member.prototypes) for member in members])
-        scales = torch.stack([member.scale.abs() for member in members])
-        return PrototypeHead(prototypes.cpu().numpy(), scales.cpu().numpy(), centre, spread)
+            paths = training.path(x[:, at], y[at], task.n_classes, list(members.values()), rng)
+            for index, own in enumerate(members.values()):
+                path, view = (paths[0][index], paths[1][index]), x[index // len(rates)]
+                member = best_epoch(*path, view, partial(task.worst_group, rows))
+                own.extend([member] if member else [])
+        return {key: _head(own, key[0], *moments[key[1]]) for key, own in members.items()}
+
+
+def _moments(x: FloatArray, standardise: bool) -> tuple[FloatArray, FloatArray]:
+    if not standardise:
+        return np.zeros(x.shape[1]), np.ones(x.shape[1])
+    spread = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0, dtype=np.float64), 1)
+    return x.mean(axis=0, dtype=np.float64), spread
+
+
+def _head(members: list[Member], lr: float, centre: FloatArray, spread: FloatArray) -> PrototypeHead:
+    if not members:
+        raise BenchError(f"Every member of DPE diverged with lr={lr:g}. Lower dpe.lr.")
+    prototypes, scales = map(torch.stack, zip(*members, strict=True))
+    unit = normalize(prototypes, dim=2)
+    return PrototypeHead(unit.cpu().numpy(), scales.abs().cpu().numpy(), centre, spread)

@@ -271,7 +271,7 @@ def test_dpe(tmp_path):
     task = task_for(tmp_path, "dpe", [], draws)
     params = {key: vars(theirs)[key] for key in ("sharpness", "epochs", "batch_size")}
     dpe = method("dpe", members=3, diversity=theirs.gamma / (WIDTH - 1), **params)
-    head = dpe.ensemble(task, task.validation, theirs.lr, standardise=False)
+    (head,) = dpe.ensembles(task, task.validation, [float(theirs.lr)], [False]).values()
 
     lengths = np.linalg.norm(theirs.prototypes, axis=2, keepdims=True)
     assert_close(head.prototypes, theirs.prototypes / lengths)

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 from scipy.stats import zscore
 
-from bench.methods.last_layer._prototypes import Member, MemberTraining
+from bench.methods.last_layer._prototypes import MemberTraining
 from bench.predictor import PrototypeHead
 from tests.methods.tasks import model_of, run
 from tests.synthetic import feature_arrays, feature_file
@@ -34,12 +34,28 @@ def test_the_head_averages_its_members_probabilities():
 def test_earlier_members_matter_only_through_the_diversity_term(diversity):
     rng = np.random.default_rng(0)
     x, y = torch.from_numpy(unit(rng.normal(size=(20, 6)))).float(), torch.arange(20) % 2
-    training = MemberTraining(1e-3, diversity, 30, 3, 8)
+    training = MemberTraining([1e-3], diversity, 30, 3, 8)
     alone, later = (
-        training.train(x, y, 2, earlier, lambda member: 0, np.random.default_rng(1))
-        for earlier in ([], [Member(x[:2], torch.ones(()))])
+        training.path(x[None], y, 2, [earlier], np.random.default_rng(1))[0]
+        for earlier in ([], [(x[:2], torch.ones(()))])
     )
-    assert torch.equal(alone.prototypes, later.prototypes) == (diversity == 0)
+    assert torch.equal(alone, later) == (diversity == 0)
+
+
+def test_the_gradients_are_autograds():
+    rng = np.random.default_rng(0)
+    x, y = torch.from_numpy(unit(rng.normal(size=(2, 9, 6)))), torch.arange(9) % 4
+    prototypes, repulsion = torch.from_numpy(rng.normal(size=(2, 2, 3, 4, 6)))
+    scales = torch.from_numpy(rng.normal(size=(2, 3, 1, 1)))
+    ours = MemberTraining([], 0, 30, 1, 9).gradients(
+        prototypes, scales, repulsion, x, torch.eye(4)[y].T
+    )
+    for at in np.ndindex(2, 3):
+        own, scale = prototypes[at].clone().requires_grad_(), scales[at].clone().requires_grad_()
+        distances = scale.abs() * torch.cdist(x[at[0]], own / own.norm(dim=1, keepdim=True))
+        loss = torch.nn.functional.cross_entropy(-30 * distances, y)
+        (loss + 10 * own.square().sum(1).mean() + (own * repulsion[at]).sum().abs()).backward()
+        torch.testing.assert_close((ours[0][at], ours[1][at]), (own.grad, scale.grad))
 
 
 def test_the_length_of_a_row_changes_nothing(bench, tmp_path):
