@@ -13,6 +13,7 @@ from bench.support.version import VERSION
 if TYPE_CHECKING:
     from bench.api.classifier import RobustClassifier
     from bench.api.embedding import embed
+    from bench.api.estimators.levelled import LevelledClassifier
     from bench.api.gsr import GSRFit, fit_gsr
     from bench.api.model import Model, load_model
     from bench.api.reports import compare, plot, table
@@ -24,6 +25,7 @@ __version__ = VERSION
 __all__ = [
     "BenchError",
     "GSRFit",
+    "LevelledClassifier",
     "Model",
     "RobustClassifier",
     "compare",
@@ -41,6 +43,7 @@ __all__ = [
 _HOMES = {
     "api.classifier": ("RobustClassifier",),
     "api.embedding": ("embed",),
+    "api.estimators.levelled": ("LevelledClassifier",),
     "api.gsr": ("GSRFit", "fit_gsr"),
     "api.model": ("Model", "load_model"),
     "api.reports": ("compare", "plot", "table"),

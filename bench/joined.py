@@ -41,12 +41,23 @@ class JoinedParams(Params):
     def parse(cls, values: Mapping[str, Any], prefix: str) -> Self:
         for key in values.keys() - cls.model_fields.keys():
             raise unknown("key", f"{prefix}.{key}", (f"{prefix}.{own}" for own in cls.model_fields))
-        parsed = {part.name: _params_of(part, values).model_dump() for part in cls.parts}
+        parsed = {part.name: params_of(part, values).model_dump() for part in cls.parts}
         flat = {f"{name}.{key}": own[key] for name, own in parsed.items() for key in own}
         return cast(Self, cls.model_construct(None, **flat))
 
 
-def _params_of(part: type[Part], values: Mapping[str, Any]) -> Params:
+def joined_params(name: str, parts: tuple[type[Part], ...]) -> type[JoinedParams]:
+    fields: dict[str, Any] = {
+        f"{part.name}.{key}": (field.annotation, field)
+        for part in parts
+        for key, field in part.Params.settable().items()
+    }
+    params = create_model(name, __base__=JoinedParams, **fields)
+    params.parts = parts
+    return params
+
+
+def params_of(part: type[Part], values: Mapping[str, Any]) -> Params:
     named = ((key.partition("."), value) for key, value in values.items())
     own = {key: value for (name, _, key), value in named if name == part.name}
     return part.Params.parse(own, part.name)
@@ -61,8 +72,8 @@ class Joined(NetworkMethod):
     def __init__(self, params: Any) -> None:
         super().__init__(params)
         inference, trainer = self.parts
-        self.inference = inference(_params_of(inference, params.model_dump()))
-        self.trainer = trainer(_params_of(trainer, params.model_dump()))
+        self.inference = inference(params_of(inference, params.model_dump()))
+        self.trainer = trainer(params_of(trainer, params.model_dump()))
 
     @classmethod
     def recipe_keys(cls) -> dict[str, str]:
@@ -190,13 +201,6 @@ def join(inference: type[GroupInference], trainer: type[Method]) -> type[Joined]
     def presets(of: Callable[[type[Part]], Presets]) -> Presets:
         return merged(*(_prefixed(part.name, of(part)) for part in parts))
 
-    fields: dict[str, Any] = {
-        f"{part.name}.{key}": (field.annotation, field)
-        for part in parts
-        for key, field in part.Params.settable().items()
-    }
-    params = create_model(name, __base__=JoinedParams, **fields)
-    params.parts = parts
     served = inference.finds_validation_groups and trainer.budget.val == "select"
     needs = inference.budget.val, "none" if served else trainer.budget.val
     members = {
@@ -206,7 +210,7 @@ def join(inference: type[GroupInference], trainer: type[Method]) -> type[Joined]
         "note": " ".join(part.note for part in parts if part.note),
         "parts": parts,
         "budget": Budget(inference.budget.train, max(needs, key=_VALIDATION_BUDGETS.index)),
-        "Params": params,
+        "Params": joined_params(name, parts),
         "presets": presets(lambda part: part.presets),
         "spaces": presets(lambda part: part.spaces),
         "published": Published(
@@ -217,6 +221,8 @@ def join(inference: type[GroupInference], trainer: type[Method]) -> type[Joined]
         ),
         "version": inference.version + trainer.version - 1,  # rises with either
         "reads": inference.reads,
+        "learners": [own for own in trainer.learners if own in inference.learners],
+        "sgd_keys": [f"{part.name}.{key}" for part in parts for key in part.sgd_keys],
         "cautions": trainer.cautions,
         "adds_hidden_layer": trainer.adds_hidden_layer,
     }

@@ -100,6 +100,9 @@ class Part(ABC):
     version: ClassVar[int] = 1  # raise it when a fix changes results, so old runs stay apart
     # What it reads beside classes and groups: "attributes", "validation attributes" or "units".
     reads: ClassVar[Collection[str]] = ()
+    # Which of logistic and trees can serve it, and the parameters that they leave without effect.
+    learners: ClassVar[Collection[str]] = ()
+    sgd_keys: ClassVar[Collection[str]] = ()
 
     def __init__(self, params: Any) -> None:
         self.params = params
@@ -159,6 +162,7 @@ class Method(Part):
 class LastLayerMethod(Method):
     """Works on the frozen features of the seed's shared backbone."""
 
+    learners: ClassVar[Collection[str]] = ("logistic",)
     uses_heldout: ClassVar[bool] = True  # False if it never reads `task.train`
     needs_heldout: ClassVar[bool] = True  # False if it reads `task.train` but can do without
     needs_stage1: ClassVar[bool] = False  # if so, a linear stage 1 is trained on feature files

@@ -111,7 +111,7 @@ class Allocation:
             given = [split.without_groups() for split in given]
 
         def whole() -> Split:
-            return (given[0].joined(given[1]) if given[1:] else given[0]).take(self._kept)
+            return (given[0].joined(given[1]) if given[1:] else given[0]).take(self.kept)
 
         in_target, in_val = self._halves
         if self.conditions.shared_target:
@@ -178,7 +178,7 @@ class Allocation:
         return labels_of([own for own in (self.data.val, self.data.target) if own is not None])
 
     @cached_property
-    def _kept(self) -> BoolArray:
+    def kept(self) -> BoolArray:
         """The validation rows left by `data.group_labels`."""
         ids, limit = self.validation.group_ids(), self.conditions.group_labels
         if limit is None or self.budget.val == "none":
@@ -191,7 +191,7 @@ class Allocation:
 
     @cached_property
     def _halves(self) -> tuple[BoolArray, BoolArray]:
-        kept = self._kept
+        kept = self.kept
         if self.conditions.shared_target:
             return kept, kept
         in_val = np.zeros(len(kept), bool)

@@ -12,9 +12,11 @@ from bench.params import Params
 from bench.support.arrays import IntArray
 from bench.support.files import path_digest
 
-SMALL_MODELS = ("linear", "mlp", "tiny-cnn")
+SOLVED_MODELS = ("logistic", "trees")  # fitted on all rows at once, without SGD
+SMALL_MODELS = ("linear", "mlp", "tiny-cnn", *SOLVED_MODELS)
 # These never change what a run computes.
 _RUNTIME_KEYS = {"workers", "checkpoint_seconds", "pooling_used"}
+_OWN_KEYS = {"logistic": "penalty", "trees": "leaves"}
 _ABOUT_EQUAL = 1.25  # the largest class's rows over the smallest's
 _LOST_IN_FLOAT32 = 2**-25  # 1 minus this, or less, rounds to 1
 
@@ -48,7 +50,8 @@ class Encoder(Params):
     model: str = Field(
         "resnet50",
         min_length=1,
-        description="linear, mlp, tiny-cnn, or a torchvision, timm or transformers name or folder",
+        description="logistic, trees, linear, mlp, tiny-cnn, or a torchvision, timm or "
+        "transformers name or folder",
     )
     weights: str = Field(
         "pretrained", min_length=1, description="pretrained, random, or a file of initial weights"
@@ -86,9 +89,13 @@ class Division(Params):
 class Training(Params):
     """How the network, or the probe on a frozen one's features, learns."""
 
-    probe: Literal["linear", "mlp"] | None = Field(
-        None, description="what trains on frozen features: linear (default) or mlp"
+    probe: Literal["linear", "mlp", "logistic", "trees"] | None = Field(
+        None, description="what trains on frozen features: linear (default), mlp, logistic or trees"
     )
+    penalty: float | None = Field(
+        None, gt=0, description="λ of logistic; default the best of nine on validation"
+    )
+    leaves: int | None = Field(None, ge=2, le=256, description="of each of the trees; default 15")
     centre: Literal["rows", "classes"] = Field(
         "rows", description="linear and mlp subtract the rows' mean, or that of the class means"
     )
@@ -143,12 +150,25 @@ class Recipe(Training, Division, Encoder):
         """Whether AdamW's decay moves any weight."""
         return self.optimizer == "adamw" and self.lr * self.weight_decay > _LOST_IN_FLOAT32
 
+    @property
+    def learner(self) -> str | None:
+        """The model that is trained, if any is."""
+        return self.probe if self.frozen else self.model
+
     def idle_keys(self) -> set[str]:
         """The settings of a training that does not take place."""
-        if self.frozen:
-            training = {*Training.model_fields, *Division.model_fields}
-            return {"augment", "keep_statistics"} if self.probe else training
-        return set() if self.checkpoint is None else set(Training.model_fields)
+        training = set(Training.model_fields)
+        if self.frozen and not self.probe:
+            return training | set(Division.model_fields)
+        if self.checkpoint is not None:
+            return training
+        idle = self.keys_of_other_learners()
+        return idle | {"augment", "keep_statistics"} if self.frozen else idle
+
+    def keys_of_other_learners(self) -> set[str]:
+        keys = {key for model, key in _OWN_KEYS.items() if model != self.learner}
+        of_sgd = Training.model_fields.keys() - {"probe", "sampler", *_OWN_KEYS.values()}
+        return keys | of_sgd if self.learner in SOLVED_MODELS else keys
 
     def backbone(self) -> "Recipe":
         """Without the settings of training."""
@@ -174,7 +194,7 @@ ADDED_KEYS = {
     key: Recipe.model_fields[key].default
     for key in (
         *("frozen", "fixed", "features", "square_crop", "centre", "decay", "keep_statistics"),
-        *("pooling", "preprocessing", "probe", "moments"),
+        *("pooling", "preprocessing", "probe", "moments", "penalty", "leaves"),
     )
 }
 # Starting points for users' own data.

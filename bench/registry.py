@@ -9,6 +9,8 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
+from bench.adjusted import adjust
+from bench.adjustment import Adjustment
 from bench.dataset import Dataset
 from bench.errors import BenchError, unknown
 from bench.joined import join
@@ -33,19 +35,31 @@ def inferences() -> dict[str, type[GroupInference]]:
 
 
 @cache
+def adjustments() -> dict[str, type[Adjustment]]:
+    return {cls.name: cls for cls in _built_in("bench.methods", Adjustment)}
+
+
+@cache
 def datasets() -> dict[str, type[Dataset]]:
     return _discover("bench.datasets", Dataset)
 
 
 def find_method(name: str) -> type[Method]:
-    """A method's name, or INFERENCE+METHOD."""
+    """[INFERENCE+]METHOD[+ADJUSTMENT]."""
     if name in methods():
         return methods()[name]
+    base, _, last = name.rpartition("+")
+    if last in adjustments():
+        if not base:
+            raise BenchError(f"{last} adjusts a method's model. Name that too, as in erm+{last}.")
+        return adjust(find_method(base), adjustments()[last])
     first, plus, rest = name.partition("+")
     if not plus and name in inferences():
         raise BenchError(f"{name} only infers groups. Join it to a method, as in {name}+group-dro.")
     if not plus:
         raise unknown("method", name, methods())
+    if first in methods().keys() - inferences() and rest not in methods():
+        raise unknown("adjustment", last, adjustments())
     if first not in inferences():
         error = unknown("group inference", first, inferences())
         raise BenchError(f"{error} A joined name is INFERENCE+METHOD, as in xrm+rwg.")

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import Field
 
-from bench.data import Data, Split
+from bench.data import Data, Split, extremes
 from bench.data.attributes import attribute_members, determines, same_division
 from bench.data.cautions import mixed_classes
 from bench.data.checks import (
@@ -73,6 +73,11 @@ def _assemble(arrays: Readers, params: FeatureParams, notes: Notes) -> Data:
 
     x = {key: check_features(key, own) for key, own in part("x", 2).items()}
     check_same_width(x)
+    seen = {key: own for key, own in x.items() if key != "test_x"}
+    limits = extremes.find_limits(list(seen.values()))
+    for caution in extremes.cautions(seen, limits):
+        notes.caution(caution)
+    x = {key: extremes.clipped(own, limits) for key, own in x.items()}
     labels, given = part("y", 1), part(kind, 1)
     if params.threshold is not None:
         cut = _cut(labels, params.threshold), _cut(given, params.threshold)
@@ -107,6 +112,7 @@ def _assemble(arrays: Readers, params: FeatureParams, notes: Notes) -> Data:
         class_names=_named(arrays, "class_names", class_names),
         group_names=_named(arrays, "group_names", groups.names),
         label_keys=label_keys,
+        limits=limits,
         warnings=tuple(notes.cautions),
         notes=tuple(notes.said),
     )

@@ -12,11 +12,14 @@ from bench.inputs import Batch
 from bench.method import Presets, TrainingParams, merged
 from bench.recipe import Recipe
 from bench.search import Choice, LogUniform
-from bench.support.arrays import IntArray
+from bench.support.arrays import FloatArray, IntArray
 from bench.training.network import Network
 from bench.training.steering import Steering
 
 from ._recipes import BERT_FINE_TUNING, TRAINING_SPACES, training
+
+ROUNDS = 8  # of reweighting, for logistic and trees
+_STEP_A_ROUND = 2
 
 
 class DROParams(TrainingParams):
@@ -45,9 +48,14 @@ class BalancedGroups(Steering):
     def rows(self, split: Split, recipe: Recipe, rng: np.random.Generator) -> IntArray:
         return balanced_draws(self.groups, len(split), rng)
 
+    def row_weights(self, split: Split, recipe: Recipe) -> FloatArray:
+        return 1 / self.sizes[self.groups]
+
 
 class WorstGroups(BalancedGroups):
     """Weights each group's mean loss by q, which grows where the loss is high."""
+
+    rounds = ROUNDS
 
     def __init__(self, groups: IntArray, params: DROParams, device: torch.device) -> None:
         super().__init__(groups)
@@ -62,3 +70,7 @@ class WorstGroups(BalancedGroups):
         raised = self.state["log_q"] + self.eta * (group_losses.detach() + self.bonus)
         self.state["log_q"] = raised.log_softmax(0)
         return (self.state["log_q"].exp() * group_losses).sum()
+
+    def reweighted(self, weights: FloatArray, losses: FloatArray, rounds_done: int) -> FloatArray:
+        raised = np.bincount(self.groups, losses) / self.sizes + self.bonus.cpu().numpy()
+        return weights * np.exp(_STEP_A_ROUND * (raised - raised.max()))[self.groups]

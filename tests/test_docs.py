@@ -14,7 +14,10 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob(
 # In this order, in one folder, as a reader would. Other pages need data, a cluster or a package.
 RUNNABLE = [
     "README.md",
-    *(f"docs/{page}.md" for page in ("sweeps", "reports", "export", "gsr", "formats", "methods")),
+    *(
+        f"docs/{page}.md"
+        for page in ("sweeps", "reports", "export", "gsr", "formats", "methods", "levelling")
+    ),
 ]
 NEEDS_MORE = re.compile(r"FILE|--cluster|--data-root|\.npz|--datasets \S+\.csv")
 

@@ -10,6 +10,7 @@ import numpy as np
 from bench.api.arguments import torch_defaults
 from bench.api.media import as_paths, as_texts
 from bench.data.checks import check_features
+from bench.data.extremes import clipped
 from bench.data.images import ImageInputs
 from bench.data.text import TextInputs
 from bench.errors import BenchError
@@ -127,4 +128,6 @@ def _as_inputs(reads: dict[str, Any], rows: Any) -> Inputs:
     x, shape = np.asarray(rows), tuple(reads["shape"])
     if x.shape[1:] != shape:
         raise BenchError(f"Each row must have shape {shape}, but the rows have shape {x.shape}.")
-    return ArrayInputs(check_features("rows", x.reshape(len(x), -1)).reshape(x.shape))
+    limits = {int(column): own for column, own in reads.get("limits", {}).items()}
+    flat = clipped(check_features("rows", x.reshape(len(x), -1)), limits)
+    return ArrayInputs(flat.reshape(x.shape))

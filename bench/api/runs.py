@@ -86,7 +86,8 @@ def run(
         )
         outcome.check()
         store, entries = outcome.store, requested(outcome.store, widest(outcome.requests))
-        runs = dict.fromkeys(each for plan in outcome.plans for each in plan.runs)
+        asked = {own for request in outcome.requests for own in request.trials}
+        runs = dict.fromkeys(r for plan in outcome.plans for r in plan.runs if r.config in asked)
         results = filter(None, (store.result(each.config, each.seed) for each in runs))
         return _frame(list(results), {entry.config for entry in entries})
 

@@ -22,6 +22,7 @@ def command(
     from bench import registry
 
     methods, inferences, datasets = registry.methods(), registry.inferences(), registry.datasets()
+    adjustments = registry.adjustments()
     if name is None:
         _print(
             ("Method", "Train groups", "Val groups", "What it is"),
@@ -35,6 +36,11 @@ def command(
             [(key, cls.budget.val, _summary(cls)) for key, cls in inferences.items()],
         )
         print("Join an inference to a method that needs train groups: --methods xrm+rwg\n")
+        _print(
+            ("Adjustment", "Val groups", "What it is"),
+            [(key, cls.budget.val, _summary(cls)) for key, cls in adjustments.items()],
+        )
+        print("Add an adjustment to any method: --methods erm+threshold\n")
         _print(("Dataset", "What it is"), [(key, _summary(cls)) for key, cls in datasets.items()])
         print("Settings of one: python -m bench list NAME (or stage1)")
     elif name == "stage1":
@@ -49,6 +55,8 @@ def command(
         _print_by_dataset("With --protocol published", method.published.params)
         _print_by_dataset("Drawn by --search", method.spaces)
         _print_by_dataset("Drawn with --protocol published", method.published.spaces)
+    elif name in adjustments:
+        _print_settings(f"{name}.", adjustments[name].Params)
     elif name in datasets:
         _print_settings("data.", datasets[name].Params)
     else:

@@ -15,8 +15,8 @@ from bench.cli.report_options import (
 )
 
 _HELP = (
-    "worst-mean, overview, ranks, val-test, weight-steps, weights, noisy-weights or examples. "
-    "Default: all."
+    "worst-mean, tradeoff, overview, ranks, val-test, weight-steps, weights, noisy-weights or "
+    "examples. Default: all."
 )
 
 

@@ -14,8 +14,8 @@ Checks = Annotated[
     str,
     typer.Option(
         metavar="NAME,...",
-        help="sweeps, launches, plain, memory, rows, together, precision, dfr, cmr, classes; "
-        "or all.",
+        help="sweeps, launches, plain, memory, rows, together, precision, dfr, cmr, classes, "
+        "linear; or all.",
     ),
 ]
 Scale = Annotated[float, typer.Option(metavar="FACTOR", help="Multiplies every number of rows.")]
@@ -55,7 +55,7 @@ def speed(
     elif given:
         raise BenchError("--set applies to the stage 1 of a dataset. Add --datasets, or drop it.")
     else:
-        caption = "Stage 2 of GSR on synthetic features"
+        caption = "Fits on synthetic features"
         figures = measure(
             split_names(sizes, "--sizes"), split_names(checks, "--checks"), scale, where
         )

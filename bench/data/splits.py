@@ -10,6 +10,7 @@ import numpy as np
 from bench.data.attributes import RowAttributes, attributes_of
 from bench.data.cautions import repeated_content, repeated_rows
 from bench.data.checks import check_two_classes
+from bench.data.extremes import Limits
 from bench.data.groups import deal_folds
 from bench.data.images import ImageInputs
 from bench.data.text import TextInputs
@@ -137,6 +138,7 @@ class Data:
     label_keys: tuple[str, ...] = ()  # what a user's file calls its classes and groups
     notes: tuple[str, ...] = ()  # what reading the file warned of; `data check` lists them
     columns: tuple[ColumnRole, ...] = ()  # of a user's table
+    limits: Limits = field(default_factory=dict)  # that its features were clipped to
     only_fitted: bool = False  # as by the estimator: test is empty, and train may be
 
     def __post_init__(self) -> None:

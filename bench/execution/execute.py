@@ -79,7 +79,7 @@ def execute(
     graph = build_graph(todo, workspace) if profile is None else []
     workspace.record_inputs(runs)
     for plan in plans:
-        for request in plan.requests:
+        for request in (*plan.bases, *plan.requests):
             store.record_request(replace(request, by_run=not for_study))
     if len(todo) < len(runs):
         progress.note(f"Skipping {len(runs) - len(todo):,} finished run(s) of {len(runs):,}.")

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from bench.errors import BenchError
+from bench.plan.adjusted_runs import base_run, by_base
 from bench.plan.graph import Job, batches, neediest
 from bench.plan.phases import missing_phases
 from bench.store.config import Run
@@ -31,6 +32,7 @@ def perform(
     `upstream` is the failure of the job that this one waited for, where that is known.
     Only a stop and a full disk are raised, since they concern every other job too.
     """
+    from bench.execution.adjusting import carry_out_adjusted
     from bench.execution.pipeline import carry_out, make_phases
     from bench.training.devices import resolve_device
 
@@ -51,8 +53,12 @@ def perform(
         with ExitStack() as locks:
             for run in sorted(runs, key=lambda run: run.config.id):
                 locks.enter_context(store.lock(run))
-            if runs := [run for run in runs if not store.is_finished(run)]:
+            if not (runs := [run for run in runs if not store.is_finished(run)]):
+                return
+            if base_run(runs[0]) is runs[0]:
                 carry_out(runs, workspace, resolve_device(device))
+            else:
+                carry_out_adjusted(runs[0], workspace, resolve_device(device))
 
     def fit(runs: Sequence[Run]) -> Failure | None:
         failure = attempt(lambda: finish(runs))
@@ -60,6 +66,14 @@ def perform(
             return _last([fit([replace(run, batch=None)]) for run in runs])
         if failure:
             record_failure(store, runs, failure)
+        return failure
+
+    def adjust(base: Run, run: Run) -> Failure | None:
+        if store.is_finished(base):
+            return fit([replace(run, batch=None)])
+        cause = store.failure(base.config, base.seed) or Failure("failed", "", log)
+        failure = replace(cause, error=f"{base.config.method} did not finish. {cause.error}")
+        record_failure(store, [run], failure)
         return failure
 
     def prepare() -> None:
@@ -76,17 +90,20 @@ def perform(
         if upstream and job.phase and missing_phases(runs, workspace):
             raise BenchError(upstream.error)
 
-    runs = [run for run in job.runs if not store.is_finished(run)]
-    if not runs:
+    asked = by_base(run for run in job.runs if not store.is_finished(run))
+    if not (runs := list(asked)):
         return None
     if failure := attempt(prepare):
         failure = upstream or failure
     elif job.kind == "phase":
         failure = attempt(lambda: make_phases(runs, workspace, resolve_device(device)))
     elif not job.makes:
-        return _last([fit(batch) for batch in batches(runs, store)])
+        unfinished = [run for run in runs if not store.is_finished(run)]
+        failures = [fit(batch) for batch in batches(unfinished, store)]
+        failures += [adjust(base, run) for base in asked for run in asked[base] if run != base]
+        return _last(failures)
     if failure:
-        record_failure(store, runs, failure)
+        record_failure(store, job.runs, failure)
     return failure
 
 

@@ -39,7 +39,7 @@ def store_run(store: Store, attempt: Attempt, scored: Scored, warnings: list[str
         write_arrays(folder / f"{name}.npz", arrays)
     _write_weights(attempt, folder)
     _write_inferred(attempt, folder)
-    backbone, backbone_sha256 = _provenance(setup.backbone)
+    backbone, backbone_sha256 = provenance(setup.backbone)
     record = Record(
         val=scored.val,
         test=scored.test,
@@ -53,7 +53,7 @@ def store_run(store: Store, attempt: Attempt, scored: Scored, warnings: list[str
         warnings=warnings,
         warning_codes=list(map(code_of, warnings)),
         details=dict(fit.details),
-        method_facts=_facts(setup.method, run.config.params),
+        method_facts=_facts(setup.method, setup.run.config.params),
         class_names=list(data.class_names),
         group_names=list(data.group_names),
         train_group_names=None if data.train_group_names is None else list(data.train_group_names),
@@ -67,7 +67,7 @@ def store_run(store: Store, attempt: Attempt, scored: Scored, warnings: list[str
         finished=datetime.now(UTC).isoformat(timespec="seconds"),
     )
     if setup.frozen:
-        record["frozen_backbone"], record["frozen_backbone_sha256"] = _provenance(setup.frozen)
+        record["frozen_backbone"], record["frozen_backbone_sha256"] = provenance(setup.frozen)
     _add_reading(setup, record)
     _write_model(fit.predictor, folder, record)
     store.finish(run, record)
@@ -134,7 +134,7 @@ def with_previews(weights: dict[str, Array], train: Inputs) -> dict[str, Array]:
     return weights | found
 
 
-def _provenance(backbone: Backbone | FrozenBackbone | None) -> tuple[str | None, str | None]:
+def provenance(backbone: Backbone | FrozenBackbone | None) -> tuple[str | None, str | None]:
     """Where the weights are, and their hash: made again, they can come out different."""
     if backbone is None:
         return None, None

@@ -8,6 +8,7 @@ import numpy as np
 from bench.data import Split
 from bench.data.metrics import score
 from bench.errors import BenchError
+from bench.execution.chance import chance_flags
 from bench.execution.fitting import Attempt
 from bench.inputs import Inputs
 from bench.predictor import log_odds, outputs
@@ -27,7 +28,7 @@ class Scored:
 def score_fit(attempt: Attempt, test_inputs: Inputs) -> Scored:
     allocation, data = attempt.setup.allocation, attempt.setup.allocation.data
     try:
-        rows, val_predicted, val_logits = _on_validation(attempt)
+        rows, val_predicted, val_logits = on_validation(attempt)
         predicted, logits = outputs(attempt.fit.predictor, test_inputs, data.n_classes)
     except BenchError as error:
         raise BenchError(f"{attempt.run.config.method}: {error}") from None
@@ -42,6 +43,7 @@ def score_fit(attempt: Attempt, test_inputs: Inputs) -> Scored:
     flags, groups = list(attempt.fit.flags), data.test.membership()
     flags += [CONSTANT_PREDICTIONS] * (len(np.unique(predicted)) == 1)
     flags += [EMPTY_TEST_GROUP] * (not groups.any(axis=0).all())
+    flags += at_chance(attempt, rows, val_predicted)
     for flag in flags:
         progress.warn(f"{attempt.run}: {flag}.")
     val = allocation.score_validation(rows, val_predicted)
@@ -49,7 +51,13 @@ def score_fit(attempt: Attempt, test_inputs: Inputs) -> Scored:
     return Scored(arrays, asdict(val), asdict(test), flags)
 
 
-def _on_validation(attempt: Attempt) -> tuple[IntArray, IntArray, FloatArray | None]:
+def at_chance(attempt: Attempt, rows: IntArray, predicted: IntArray) -> list[str]:
+    labels = attempt.setup.allocation.validation.take(rows)
+    given = attempt.task.validation if attempt.fit.selected_on is None else attempt.fit.selected_on
+    return chance_flags(labels, predicted, given.inputs)
+
+
+def on_validation(attempt: Attempt) -> tuple[IntArray, IntArray, FloatArray | None]:
     """The scored rows, their classes, and their logits if the model did not fit those rows."""
     fit, task = attempt.fit, attempt.task
     rows = task.validation if fit.selected_on is None else fit.selected_on

@@ -10,7 +10,7 @@ from bench.data.cautions import absent_classes, sparse_groups
 from bench.data.checks import check_two_classes
 from bench.errors import BenchError
 from bench.inputs import ArrayInputs
-from bench.method import LastLayerMethod
+from bench.method import Budget, LastLayerMethod
 from bench.plan.workspace import Setup, Workspace
 from bench.protocol import AUTHORS_HELDOUT
 from bench.recipe import Recipe
@@ -43,6 +43,16 @@ def check_run(run: Run, workspace: Workspace) -> None:
         check_two_classes(name, allocation.train.y[allocation.heldout])
     _checked_width(recipe, outline, data.fingerprint, workspace)
     method.check(recipe, outline)
+
+
+def check_adjusted(base: Run, budget: Budget, workspace: Workspace) -> None:
+    setup = workspace.set_up(base)
+    if setup.allocation.conditions.shared_target and setup.allocation.budget.val == "fit":
+        raise BenchError(
+            f"With data.shared_target, {base.config.method} fits every validation row, and an "
+            "adjustment needs rows that it did not fit. Drop one of the two."
+        )
+    warn_about(setup.with_budget(budget))
 
 
 def _checked_width(recipe: Recipe, outline: Outline, data: str, workspace: Workspace) -> int:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 from bench import registry
 from bench.method import LastLayerMethod
+from bench.plan.adjusted_runs import by_base
 from bench.plan.phases import missing_phases
 from bench.recipe import SMALL_MODELS
 from bench.store.config import Run
@@ -39,6 +40,8 @@ class Job:
         if self.kind == "backbone" and _is_frozen(first):
             return f"frozen features of {first.config.dataset}"
         what = "backbone" if self.kind == "backbone" else f"{len(self.runs)} last-layer runs"
+        if self.kind == "network":
+            what = ", ".join(dict.fromkeys(run.config.method for run in self.runs))
         if self.kind == "phase":
             what = f"first phase of {', '.join(sorted({run.config.method for run in self.runs}))}"
         return f"{what} on {first.config.dataset}, seed {first.seed}"
@@ -73,7 +76,18 @@ class Job:
 
 
 def build_graph(runs: Sequence[Run], workspace: "Workspace") -> list[Job]:
-    """Jobs in an order that one process can follow, loading each dataset once."""
+    """Jobs in an order that one process can follow, loading each dataset once.
+
+    An adjusted run is in the job of the run that it adjusts.
+    """
+    asked = by_base(runs)
+    return [
+        replace(job, runs=tuple(run for base in job.runs for run in asked[base]))
+        for job in _jobs(list(asked), workspace)
+    ]
+
+
+def _jobs(runs: Sequence[Run], workspace: "Workspace") -> list[Job]:
     places = {source: i for i, source in enumerate(dict.fromkeys(run.source for run in runs))}
     runs = sorted(runs, key=lambda run: places[run.source])
     # All at once, since two sources with the same content share their backbones.

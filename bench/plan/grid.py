@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bench import registry
+from bench.adjusted import Adjusted, base_method, parts_of
 from bench.dataset import Dataset
 from bench.errors import BenchError, unknown
-from bench.joined import Joined
-from bench.method import Method
+from bench.method import Budget, Method
+from bench.plan.adjusted_runs import adjusted_config
 from bench.plan.settings import NOTHING_TRAINS, Pairing, Settings, settings_of
 from bench.recipe import Recipe
 from bench.search import Rule, draw_trial
@@ -43,6 +44,7 @@ class Grid:
 class Plan:
     runs: list[Run]
     requests: list[Request]
+    bases: list[Request] = field(default_factory=list)  # of the runs that adjusted ones start from
 
 
 def parse_seeds(text: str) -> list[int]:
@@ -99,8 +101,8 @@ def expand_all(grids: Sequence[Grid], workspace: "Workspace") -> list[Plan]:
     ignored: dict[str, list[str | None]] = {}  # stage1 key -> why each pairing ignores it
     for grid in grids:
         runs: list[Run] = []
-        requests = []
-        for pairing in _pairings(grid, workspace):
+        requests, bases = [], []
+        for method, pairing in _pairings(grid, workspace):
             trials, dataset = _trials(pairing, grid.search), pairing.dataset
             searched = tuple(pairing.space()) if grid.search else ()
             select = grid.select if len(trials) > 1 else None
@@ -117,19 +119,44 @@ def expand_all(grids: Sequence[Grid], workspace: "Workspace") -> list[Plan]:
             if select == "worst-class":
                 _check_class_scores(own, workspace)
             runs += own
-        plans.append(Plan(list(dict.fromkeys(runs)), requests))
+            if issubclass(method, Adjusted):
+                bases.append(requests.pop())
+                request, adjusted = _adjusted(method, grid, bases[-1], own, workspace)
+                requests.append(request)
+                runs += adjusted
+        plans.append(Plan(list(dict.fromkeys(runs)), requests, bases))
     _report_ignored(ignored)
     return plans
 
 
-def _pairings(grid: Grid, workspace: "Workspace") -> Iterator[Pairing]:
+def _pairings(grid: Grid, workspace: "Workspace") -> Iterator[tuple[type[Method], Pairing]]:
+    """The pairing of an adjusted method is that of the method that it adjusts."""
     stage1 = grid.settings.get("stage1", {})
     for dataset in _datasets(grid):
         data = workspace.load(dataset)
-        for name in dict.fromkeys(grid.methods):
-            method = registry.find_method(name)
-            settings = settings_of(method, grid.settings)
-            yield Pairing(method, dataset, data, grid.protocol, settings, stage1, grid.select)
+        for method in map(registry.find_method, dict.fromkeys(grid.methods)):
+            settings, base = settings_of(method, grid.settings), base_method(method)
+            if issubclass(method, Adjusted):
+                settings = method.of_base(settings)
+            yield method, Pairing(base, dataset, data, grid.protocol, settings, stage1, grid.select)
+
+
+def _adjusted(
+    method: type[Adjusted], grid: Grid, base: Request, runs: Sequence[Run], workspace: "Workspace"
+) -> tuple[Request, list[Run]]:
+    """One for each of the base method's runs, so a search adjusts every trial."""
+    from bench.plan.checks import check_adjusted
+
+    settings = settings_of(method, grid.settings)
+    configs = {own: adjusted_config(method, own, settings) for own in base.trials}
+    searched = tuple(method.prefixed(dict.fromkeys(base.searched)))
+    request = replace(base, trials=tuple(configs.values()), searched=searched)
+    check_adjusted(runs[0], Budget(**request.trials[0].budget), workspace)
+    places = request.places()
+    return request, [
+        replace(run, config=configs[run.config], search=places.get(configs[run.config]))
+        for run in runs
+    ]
 
 
 def _batch(
@@ -182,7 +209,7 @@ def _check_size(n_runs: int) -> None:
 def _check_sections(settings: Settings, methods: Mapping[str, type[Method]]) -> None:
     keys: dict[str, set[str]] = {}
     for method in methods.values():
-        for part in (method, *(method.parts if issubclass(method, Joined) else ())):
+        for part in (method, *parts_of(method)):
             keys.setdefault(part.name, set()).update(part.Params.settable())
     for section, values in settings.items():
         if section in ("stage1", "data"):
@@ -190,7 +217,11 @@ def _check_sections(settings: Settings, methods: Mapping[str, type[Method]]) -> 
         if section in keys:
             for key in values.keys() - keys[section]:
                 raise unknown("key", f"{section}.{key}", (f"{section}.{k}" for k in keys[section]))
-        elif "+" in section or section in (*registry.methods(), *registry.inferences()):
+        elif "+" in section or section in (
+            *registry.methods(),
+            *registry.inferences(),
+            *registry.adjustments(),
+        ):
             raise BenchError(
                 f"{section}.{next(iter(values), '*')} is unused: {section} is not among the "
                 "methods. Add it to --methods, or drop the setting."

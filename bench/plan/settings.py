@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from bench.adjusted import Adjusted
 from bench.data import Data
 from bench.dataset import Dataset
 from bench.errors import BenchError
@@ -12,7 +13,7 @@ from bench.inputs import ArrayInputs
 from bench.joined import Joined
 from bench.method import LastLayerMethod, Method, NetworkMethod, Presets
 from bench.params import Params
-from bench.recipe import BACKBONE_KEYS, SMALL_MODELS, Recipe, features_recipe
+from bench.recipe import BACKBONE_KEYS, SMALL_MODELS, SOLVED_MODELS, Recipe, features_recipe
 from bench.search import Rule, Space
 from bench.store.config import Config, Protocol
 from bench.store.migrations.corrections import corrections
@@ -26,12 +27,14 @@ Settings = Mapping[str, Mapping[str, Any]]
 
 def sections_of(methods: Iterable[str]) -> set[str]:
     """The prefixes of the settings that can reach these methods."""
-    return {part for name in methods for part in (name, *name.split("+"))}
+    return {own for name in methods for own in (name, name.rsplit("+", 1)[0], *name.split("+"))}
 
 
 def settings_of(method: type[Method], settings: Settings) -> dict[str, Any]:
     """A joined method takes those of its parts, and then its own, as in xrm+rwg.rwg.lr."""
     shared = {f"{name}.{key}": own[key] for name, own in settings.items() for key in own}
+    if issubclass(method, Adjusted):
+        shared |= method.prefixed(settings_of(method.base, settings))
     given = {**shared, **settings.get(method.name, {})}
     return {key: given[key] for key in method.Params.settable() if key in given}
 
@@ -77,6 +80,9 @@ class Pairing:
         if issubclass(self.method, NetworkMethod) and self._fixed:
             reason = "with stage1.fixed it is stage 1's own head"
             return dict.fromkeys(self.method.Params.model_fields, reason)
+        if (recipe := self.recipe(preset)) and recipe.learner in SOLVED_MODELS:
+            keys = [*self.method.recipe_keys().values(), *self.method.sgd_keys]
+            return dict.fromkeys(keys, f"{recipe.learner} is fitted without SGD")
         return self.method(preset).idle_keys()
 
     def cautions(self) -> list[str]:
@@ -115,6 +121,8 @@ class Pairing:
         else:
             probe = method.recipe(stage1.on_features() or stage1)
             recipe = probe.updated(**stage1.model_dump(include=BACKBONE_KEYS), probe=probe.model)
+        if (learner := stage1.learner) in SOLVED_MODELS and recipe.learner:
+            _check_learner(self.method, learner)
         reads_heldout = recipe.fixed or self.dataset.params.label_noise
         if isinstance(method, NetworkMethod) and not reads_heldout:
             # It trains on every row, so the share must not split its runs.
@@ -164,6 +172,8 @@ class Pairing:
                 ignored[key] = f"{name} trains neither linear nor mlp on {self.dataset.label}"
             elif key == "pooling" and recipe.pooling_used is None:
                 ignored[key] = "a torchvision model keeps its own"
+            elif recipe.learner and key in recipe.keys_of_other_learners():
+                ignored[key] = f"it does not apply to {recipe.learner}"
             elif recipe.frozen and key in recipe.idle_keys():
                 ignored[key] = f"{name} trains no backbone with stage1.frozen=true"
             elif key == "fixed" and asked.fixed and not recipe.fixed:
@@ -216,6 +226,17 @@ class Pairing:
         for name in ("*", *(("features", "frozen") if self._frozen else own)):
             values |= presets.get(name, {})
         return values
+
+
+def _check_learner(method: type[Method], learner: str) -> None:
+    if learner in method.learners:
+        return
+    why = "it changes the loss or the training itself, and a solver takes only weights and offsets"
+    if issubclass(method, LastLayerMethod):
+        why = (
+            "it needs a network's features" if learner == "trees" else "it needs SGD's checkpoints"
+        )
+    raise BenchError(f"{method.name} cannot use {learner}: {why}. Use linear or mlp for it.")
 
 
 def _check_frozen(recipe: Recipe, dataset: str) -> None:

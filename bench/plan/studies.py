@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from bench import registry
+from bench.adjusted import base_method
 from bench.dataset import DataParams
 from bench.errors import BenchError
 from bench.method import LastLayerMethod
@@ -32,6 +33,9 @@ def plan_study(
     section, key = study.key.split(".")
     if key in grid.settings.get(section, {}):
         raise BenchError(f"This study varies {study.key}. Give its values with --levels instead.")
+    # What an adjusted method starts from is run at every level too, so the study shows it.
+    names = [own for name in grid.methods for own in (_base_name(name), name)]
+    grid = replace(grid, methods=list(dict.fromkeys(names)))
     by_dataset = [replace(grid, datasets=[source]) for source in dict.fromkeys(grid.datasets)]
     grids: list[Grid] = []
     series: list[Series] = []
@@ -58,9 +62,13 @@ def plan_study(
     return grids, series
 
 
+def _base_name(name: str) -> str:
+    return base_method(registry.find_method(name)).name
+
+
 def _untouched(study: Study, config: Config) -> str:
     """Why the study's setting cannot change this method's results, or "" if it may."""
-    method = registry.find_method(config.method)
+    method = base_method(registry.find_method(config.method))
     frozen = method if issubclass(method, LastLayerMethod) else None
     match study.key:
         case "data.label_noise" if frozen and not (frozen.uses_heldout or frozen.needs_stage1):

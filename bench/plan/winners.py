@@ -7,6 +7,7 @@ from typing import Any
 import tomli_w
 
 from bench import registry
+from bench.plan.adjusted_runs import base_run
 from bench.plan.grid import Grid, Plan
 from bench.plan.settings import settings_of
 from bench.recipe import Recipe
@@ -39,7 +40,7 @@ def export_winners(store: Store, grids: Sequence[Grid], plans: Sequence[Plan]) -
 
 def _tables(store: Store, grid: Grid, request: Request, run: Run) -> list[dict[str, Any]]:
     """One, unless the winner's seeds were fitted in different batches."""
-    batches = {seed: store.batch(run.config, seed) or [] for seed in request.seeds}
+    batches = {seed: store.batch(base_run(run).config, seed) or [] for seed in request.seeds}
     tables = []
     for batch in {digest(batch): batch for batch in batches.values()}.values():
         seeds = format_seeds(seed for seed in batches if batches[seed] == batch)

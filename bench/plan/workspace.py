@@ -12,7 +12,7 @@ from bench import registry
 from bench.data import Data
 from bench.dataset import Dataset
 from bench.errors import BenchError
-from bench.method import LastLayerMethod, Method
+from bench.method import Budget, LastLayerMethod, Method
 from bench.protocol import Allocation
 from bench.recipe import Recipe
 from bench.store.config import Run
@@ -75,6 +75,9 @@ class Setup:
     def shared(self) -> Backbone | FrozenBackbone | None:
         """What a job of its own makes, for this run and others to wait for."""
         return self.frozen or self.backbone
+
+    def with_budget(self, budget: Budget) -> Self:
+        return replace(self, allocation=replace(self.allocation, budget=budget))
 
     def on_frozen_features(self, device: torch.device) -> Self:
         if self.frozen is None:

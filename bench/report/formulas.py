@@ -106,6 +106,22 @@ def worst_class(run: Predictions) -> Ratios:
     return _accuracies(run, run.members, _lowest)
 
 
+def precision(run: Predictions) -> Ratios:
+    said = run.predicted[:, None] == _positive(run)
+    hits = said & (run.y[:, None] == _positive(run))
+    return Ratios(hits, said | ~said.any(axis=0), _average)  # 0 of all rows, if it is never said
+
+
+def recall(run: Predictions) -> Ratios:
+    return _accuracies(run, run.y[:, None] == _positive(run), _average)
+
+
+def _positive(run: Predictions) -> IntArray:
+    if run.n_classes == 2 and 1 not in run.classes:
+        raise Lacking("no test row is of the second class")
+    return np.array([1]) if run.n_classes == 2 else run.classes
+
+
 def macro_f1(run: Predictions) -> Ratios:
     return Ratios(*_f1(run), _average)
 

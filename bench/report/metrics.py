@@ -19,6 +19,8 @@ MetricName = Literal[
     "adjusted",
     "balanced",
     "worst-class",
+    "precision",
+    "recall",
     "macro-f1",
     "worst-f1",
     "auroc",
@@ -27,6 +29,7 @@ MetricName = Literal[
     "equalised-odds",
 ]
 
+_OF_WHICH_CLASS = "of the second class if there are two, else the plain mean over the classes."
 _ATTRIBUTES = (
     "Where the data give only group ids, a group's attribute is its rank within its class."
 )
@@ -69,6 +72,11 @@ _METRICS = (
         "Balanced accuracy: the plain mean of the classes' accuracies.",
     ),
     Metric("worst-class", "Worst class", "worst-class test accuracy", formulas.worst_class),
+    Metric(
+        *("precision", "Precision", "test precision", formulas.precision),
+        f"Precision: {_OF_WHICH_CLASS} A class that is never predicted scores 0.",
+    ),
+    Metric("recall", "Recall", "test recall", formulas.recall, f"Recall: {_OF_WHICH_CLASS}"),
     Metric("macro-f1", "Macro F1", "macro test F1", formulas.macro_f1),
     Metric("worst-f1", "Worst F1", "worst-class test F1", formulas.worst_f1),
     Metric(

@@ -9,11 +9,13 @@ from bench.store.config import format_seeds
 from bench.store.selection import OWN_RULE, implied_rule
 
 _ERROR_CHARACTERS = 160
+_LOG_LOSS = "log loss"
 _RULES = {
     "worst-group": "validation worst-group accuracy",
     "worst-class": "validation worst-class accuracy",
     "mean": "validation mean accuracy",
     OWN_RULE: "the method's own validation score",
+    _LOG_LOSS: "validation log loss",
 }
 
 
@@ -52,8 +54,10 @@ def selection_note(labelled: Iterable[tuple[str, Entry]]) -> list[str]:
     """The commonest rule, and who goes by another. Empty until a run has finished."""
     users: dict[str, dict[str, None]] = defaultdict(dict)
     for label, entry in labelled:
-        if entry.results:
-            users[entry.rule][label] = None
+        details = [result.content.get("details", {}) for result in entry.results.values()]
+        if details:
+            by_loss = entry.trials == 1 and details[0].get("chosen_by") == _LOG_LOSS
+            users[_LOG_LOSS if by_loss else entry.rule][label] = None
     if not users:
         return []
     usual, *others = sorted(users, key=lambda rule: (-len(users[rule]), rule != "worst-group"))

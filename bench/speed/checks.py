@@ -17,7 +17,8 @@ from bench.speed.cmr import as_task, fit_cmr
 from bench.speed.launches import count_launches
 from bench.speed.memory import footprint
 from bench.speed.plain_gsr import plain_gsr
-from bench.speed.workloads import MANY_CLASSES, Workload, as_split, make_workload
+from bench.speed.workloads import FEWEST_ROWS, MANY_CLASSES, Workload, as_split, make_workload
+from bench.training.devices import repeatable
 
 T = TypeVar("T")
 MEGABYTE = 1e6
@@ -180,10 +181,22 @@ def classes(trial: Trial) -> Iterator[Figure]:
     yield Figure("Peak memory in all, MB", used.peak / MEGABYTE, 4000)
 
 
-CHECKS = {
-    check.__name__: check
-    for check in (sweeps, launches, plain, memory, rows, together, precision, dfr, cmr, classes)
-}
+def linear(trial: Trial) -> Iterator[Figure]:
+    from bench.speed.linear import ROWS, logistic_fits, sgd_fits, table
+
+    count = max(FEWEST_ROWS, round(ROWS * trial.scale))
+    train, val = table(count, 1), table(count // 4, 2)
+    ours, plain = trial.least_seconds(*logistic_fits(train, val, trial.device))
+    yield Figure("logistic, s", ours)
+    yield Figure("logistic ÷ scikit-learn", ours / plain, 1.5)
+    with repeatable(trial.device, single_thread=True):
+        ours, plain = trial.least_seconds(*sgd_fits(train, trial.device))
+    yield Figure("SGD loop ÷ bare torch loop", ours / plain, 1.2)
+
+
+_OF_EACH_SIZE = sweeps, launches, plain, memory, rows, together, precision, dfr, cmr
+CHECKS = {check.__name__: check for check in (*_OF_EACH_SIZE, classes, linear)}
+OWN_SIZES = {"classes": MANY_CLASSES, "linear": "table"}
 
 
 def _is_small(trial: Trial) -> bool:

@@ -16,9 +16,9 @@ from bench.plan.grid import Grid, expand_all
 from bench.plan.workspace import Workspace
 from bench.report.tables.formats import Format, render
 from bench.report.tables.table import ABSENT, Cell, Heading, Table
-from bench.speed.checks import CHECKS, Figure, Trial
+from bench.speed.checks import CHECKS, OWN_SIZES, Figure, Trial
 from bench.speed.stage1 import measure_stage1
-from bench.speed.workloads import MANY_CLASSES, PAPER_SHAPES
+from bench.speed.workloads import PAPER_SHAPES
 from bench.store.results import Store
 from bench.support import progress
 from bench.training.devices import describe_device
@@ -33,8 +33,8 @@ def measure(
         _choose("size", sizes, list(PAPER_SHAPES)),
         _choose("check", checks, list(CHECKS)),
     )
-    plan = {size: [check for check in checks if check != "classes"] for size in sizes}
-    plan[MANY_CLASSES] = [check for check in checks if check == "classes"]
+    plan = {size: [check for check in checks if check not in OWN_SIZES] for size in sizes}
+    plan |= {size: [check] for check, size in OWN_SIZES.items() if check in checks}
     figures: Figures = {}
     for size, names in plan.items():
         trial = Trial(size, scale, device)

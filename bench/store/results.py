@@ -23,6 +23,7 @@ PREDICTIONS = "predictions.npz"
 HEAD = "head.npz"
 WEIGHTS = "weights.npz"
 INFERRED = "inferred.npz"
+TRADEOFF = "tradeoff.npz"
 _FAILURE = "failure.json"
 _BATCH = "batch.json"
 

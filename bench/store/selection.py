@@ -9,13 +9,12 @@ from typing import Any
 from bench.search import RULES, Rule
 from bench.store.config import Config, Request
 from bench.store.results import Result, Store
-from bench.support.coded import CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP, UNDERTRAINED
+from bench.support.coded import OF_PREDICTIONS, UNDERTRAINED
 
 Lookup = Callable[[Config, int], Result | None]
 
-# Flags that must not choose anything. Scoring raises the first two from the test split, and the
-# third restates a low validation score, which counts already.
-_NOT_CHOOSING = {flag.code for flag in (CONSTANT_PREDICTIONS, EMPTY_TEST_GROUP, UNDERTRAINED)}
+# Flags that must not choose anything: they come from the test split, or restate validation scores.
+_NOT_CHOOSING = {*OF_PREDICTIONS, UNDERTRAINED.code}
 OWN_RULE = "own"  # by `Fit.search_score`
 
 

@@ -23,6 +23,9 @@ def code_of(text: str) -> dict[str, Any] | None:
 SPARSE_GROUPS = "sparse-groups"
 CONSTANT_PREDICTIONS = Coded("every prediction is the same class", "constant-predictions")
 EMPTY_TEST_GROUP = Coded("a group has no test rows", "empty-test-group")
+AT_CHANCE = "at-chance"
+# What scoring finds in a run's predictions, as against what a method finds in its training.
+OF_PREDICTIONS = {CONSTANT_PREDICTIONS.code, EMPTY_TEST_GROUP.code, AT_CHANCE}
 UNDERTRAINED = Coded(
     "training stopped early: logistic regression is clearly more accurate. Raise stage1.epochs",
     "undertrained",

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -109,7 +109,8 @@ def _updates(
         batches = [*batches[:-2], np.concatenate(batches[-2:])]  # one row has no variance
     augment_seed = derive_seed(seed, "augment", epoch)
     loaded = load_batches(split.inputs, batches, recipe, device, augment_seed, log.batches_done)
-    precision = torch.float16 if recipe.amp == "fp16" else torch.bfloat16
+    half = torch.float16 if recipe.amp == "fp16" else torch.bfloat16
+    parameters = [part for group in state.optimizer.param_groups for part in group["params"]]
     an_epoch = math.ceil(len(batches) / steering.batches_per_update)
     steering.set_mode(network)
     for module in _batch_norms(state.networks) if recipe.keep_statistics else ():
@@ -119,13 +120,14 @@ def _updates(
             update = batches[log.batches_done : log.batches_done + steering.batches_per_update]
             number = epoch * an_epoch + log.batches_done // steering.batches_per_update
             steering.begin_update(number, recipe.epochs * an_epoch, state.optimizer)
-            state.optimizer.zero_grad()
+            for parameter in parameters:  # `zero_grad` costs a small model a tenth of its step
+                parameter.grad = None
             for rows in update:
                 batch, y = next(loaded), torch.from_numpy(split.y[rows]).to(device)
-                with torch.autocast(device.type, precision, enabled=recipe.amp != "off"):
+                with nullcontext() if recipe.amp == "off" else torch.autocast(device.type, half):
                     loss = steering.loss(network, batch, y, rows)
-                state.scaler.scale(loss / len(update)).backward()
-                state.loss_sum += loss.detach() / len(batches)
+                state.scaler.scale(loss / len(update) if len(update) > 1 else loss).backward()
+                state.loss_sum.add_(loss.detach(), alpha=1 / len(batches))
             done = (epoch + log.batches_done / len(batches)) / recipe.epochs
             log.batches_done += len(update)
             done_after = (epoch + log.batches_done / len(batches)) / recipe.epochs

@@ -13,7 +13,7 @@ from bench.errors import BenchError
 from bench.inputs import ArrayInputs
 from bench.predictor import LinearHead
 from bench.protocol import Allocation
-from bench.recipe import SMALL_MODELS, Recipe
+from bench.recipe import SMALL_MODELS, SOLVED_MODELS, Recipe
 from bench.support.arrays import Array, BoolArray, FloatArray, digest
 from bench.support.cache import RESUME, Cache
 from bench.support.files import path_digest, read_arrays, write_arrays
@@ -23,6 +23,7 @@ from bench.training.feature_files import resume_for, write_features
 from bench.training.loop import train
 from bench.training.models.build import build_network
 from bench.training.network import MODEL_FILE, Network
+from bench.training.solved.rounds import by_log_loss, solve
 from bench.training.steering import Steering
 from bench.training.tensor_files import read_tensors
 
@@ -89,7 +90,10 @@ class FirstNetwork:
 
     def _trained(self, device: torch.device, early: Steering, resume_file: Path | None) -> Network:
         seed, network = self._seed, self._untrained().to(device)
-        if self.recipe.checkpoint is None:
+        if self.recipe.checkpoint is None and self.recipe.model in SOLVED_MODELS:
+            rule = by_log_loss(self.allocation.data.val)
+            solve(network, self._rows(), self.recipe, seed, early, rule)
+        elif self.recipe.checkpoint is None:
             label = f"backbone, seed {seed}"
             log = train(network, self._rows(), self.recipe, seed, early, None, resume_file, label)
             if log.diverged:

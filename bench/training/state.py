@@ -22,6 +22,7 @@ class TrainLog:
     best_epoch: int | None = None  # from 1
     diverged: bool = False
     batches_done: int = 0  # of the epoch in progress
+    chosen: dict[str, float] = field(default_factory=dict)  # for logistic or trees, by validation
 
 
 class TrainState:
@@ -49,7 +50,8 @@ class TrainState:
         tensors |= prefixed("steering/", self.steering.state)
         for index, slots in self.optimizer.state_dict()["state"].items():
             tensors |= prefixed(f"optimizer/{index}/", slots)
-        write_tensors(path, tensors, {"log": asdict(self.log), "scaler": self.scaler.state_dict()})
+        log = {key: own for key, own in asdict(self.log).items() if key != "chosen"}
+        write_tensors(path, tensors, {"log": log, "scaler": self.scaler.state_dict()})
 
     def restore(self, path: Path) -> bool:
         try:

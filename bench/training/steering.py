@@ -9,13 +9,14 @@ from bench.data import Split
 from bench.data.groups import balanced_draws
 from bench.inputs import Batch
 from bench.recipe import Recipe
-from bench.support.arrays import IntArray
+from bench.support.arrays import FloatArray, IntArray
 from bench.training.loader import in_batches
 from bench.training.network import Network
 
 
 class Steering:
     batches_per_update = 1  # gradients are averaged over this many batches
+    rounds = 1  # how often logistic or trees are fitted, with `reweighted` in between
 
     def __init__(self) -> None:
         # Whatever changes during training goes here, and so into checkpoints.
@@ -49,3 +50,15 @@ class Steering:
 
     def after_update(self, network: Network, fraction_done: float) -> None:
         pass
+
+    def row_weights(self, split: Split, recipe: Recipe) -> FloatArray:
+        """For logistic and trees, in place of `rows`: how much each row counts."""
+        balanced = recipe.sampler == "class-balanced"
+        return 1 / np.bincount(split.y)[split.y] if balanced else np.ones(len(split))
+
+    def logit_offsets(self) -> FloatArray | None:
+        """For logistic and trees, in place of `loss`: rows × classes, added in training alone."""
+        return None
+
+    def reweighted(self, weights: FloatArray, losses: FloatArray, rounds_done: int) -> FloatArray:
+        return weights

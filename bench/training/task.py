@@ -11,7 +11,7 @@ import numpy as np
 
 from bench.data import Split
 from bench.method import Fit
-from bench.recipe import Recipe
+from bench.recipe import SOLVED_MODELS, Recipe
 from bench.support.arrays import Array, derive_seed
 from bench.support.cache import Cache
 from bench.support.files import DamagedFile, read_arrays, write_arrays
@@ -19,6 +19,7 @@ from bench.task import Task
 from bench.training.loop import Selector, train
 from bench.training.models.build import build_network
 from bench.training.network import Network
+from bench.training.solved.rounds import by_log_loss, solve
 from bench.training.state import TrainLog
 from bench.training.steering import Steering
 
@@ -33,12 +34,14 @@ class Trained:
 
     def as_fit(self, *flags: str, **details: Any) -> Fit:
         diverged = [DIVERGED] if self.log.diverged else []
+        chosen = dict(self.log.chosen)
+        diverged += ["the solver did not converge"] * (not chosen.pop("converged", True))
         history = {"loss": np.array(self.log.losses), "val_score": np.array(self.log.scores)}
         return Fit(
             self.network,
             best_step=self.log.best_epoch,
             flags=[*flags, *diverged],
-            details=details,
+            details=chosen | details,
             arrays={"history": history},
         )
 
@@ -78,6 +81,9 @@ class NetworkTask(Task):
         """
         network = self.new_network() if network is None else network
         split = self.train if split is None else split
+        if network.recipe.model in SOLVED_MODELS:
+            rule, own = select or by_log_loss(self.validation), steering or Steering()
+            return Trained(network, solve(network, split, network.recipe, self.seed, own, rule))
         self._begun.update([phase] if phase else [])
         resume_file = None if phase is None else self._resume_file(phase)
         label = self._label if phase in (None, "main") else f"{self._label}, {phase}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from bench.data import Split
 from bench.data.groups import deal_folds
-from bench.engine.crossfit import NO_FOLD, FoldHeads, Standardised
+from bench.engine.crossfit import NO_FOLD, PENALTIES, FoldHeads, Standardised
 from bench.engine.kernels import threads_for
 from bench.engine.precision import full_precision
 from bench.method import Fit, Presets
@@ -25,12 +26,13 @@ from bench.task import FeatureTask
 T = TypeVar("T")
 
 FOLDS = 5
-PENALTIES = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
 SPACES: Presets = {"*": {"penalty": LogUniform(PENALTIES[-1], PENALTIES[0])}}
 PATIENCE = 3
 """How many penalties are tried past the best."""
 ROUGH, EXACT = 2e-2, 1e-3
 """Tolerances: for a head that only guides a choice, and for one that is returned."""
+MANY_LABELS, CRUDE = 16, 0.3
+"""A model of more attributes than this gets one crude fit, since a path would take most time."""
 
 
 class PenaltyParams(Params):
@@ -121,16 +123,42 @@ def pooled(task: FeatureTask, heldout: Split) -> Iterator[Pool]:
             yield pool
 
 
-def outside_folds(members: Tensor, folds: Tensor) -> Tensor:
-    """rows × groups to folds × rows × groups, with zeros for the rows that a fold leaves out."""
-    return members * (folds != torch.arange(FOLDS, device=folds.device)[:, None])[..., None]
+def outside(folds: Tensor, n_heads: int = FOLDS) -> Tensor:
+    """heads × rows: 1 where a head fits the row, and 0 where it leaves it out."""
+    return (folds != torch.arange(n_heads, device=folds.device)[:, None]).float()
 
 
-def row_weights(members: Tensor, q: Tensor) -> Tensor:
-    """Each group's weight in `q`, spread over its members: folds × rows, each fold's sum 1."""
-    sizes = members.sum(-2)
-    weights = (members @ (q / sizes).where(sizes > 0, 0)[..., None]).squeeze(-1)
-    return weights / weights.sum(-1, keepdim=True).clamp(min=1e-30)
+@dataclass(frozen=True, eq=False)
+class SoftGroups:
+    """Each row's likeliest cells and their probabilities, both folds × rows × a few."""
+
+    cells: Tensor
+    chances: Tensor
+    mix: Tensor  # cells × groups
+
+    def sizes(self) -> Tensor:
+        zeros = self.mix.new_zeros(len(self.cells), len(self.mix))
+        return zeros.scatter_add(1, self.cells.flatten(1), self.chances.flatten(1)) @ self.mix
+
+    def expected(self, by_group: Tensor) -> Tensor:
+        """folds × groups to folds × rows."""
+        by_cell = (by_group @ self.mix.T).gather(1, self.cells.flatten(1))
+        return (by_cell.view_as(self.chances) * self.chances).sum(2)
+
+
+class RowWeights:
+    """Spreads each group's weight over its members: heads × rows, each head's sum 1."""
+
+    def __init__(self, members: Tensor, fitted: Tensor, soft: SoftGroups | None = None) -> None:
+        self._members, self._fitted, self._soft = members, fitted, soft
+        self._sizes = fitted @ members + (soft.sizes() if soft else 0)
+
+    def __call__(self, q: Tensor) -> Tensor:
+        each = (q / self._sizes).where(self._sizes > 0, 0)
+        weights = each @ self._members.T * self._fitted
+        if self._soft:
+            weights = torch.cat([weights, self._soft.expected(each)], 1)
+        return weights / weights.sum(1, keepdim=True).clamp(min=1e-30)
 
 
 def best_penalty(
@@ -148,6 +176,22 @@ def best_penalty(
     assert best is not None
     _, index, outcome, heads.point = best
     return penalties[index], outcome
+
+
+def balanced_heads(heads: FoldHeads, y: Tensor, weights: Tensor, folds: Tensor) -> float:
+    """Fits them at the penalty with the least out-of-fold log loss. Returns the logits' factor."""
+    n_labels, shares = heads.heads.shape[1], weights * outside(folds)
+    penalties, tolerance = PENALTIES, ROUGH
+    if n_labels > MANY_LABELS:
+        penalties, tolerance = (1 / n_labels,), CRUDE
+    shares /= shares.sum(1, keepdim=True).clamp(min=1e-30)
+
+    def trial(penalty: float) -> tuple[float, float]:
+        heads.fit(shares, penalty, tolerance)
+        factor, loss = calibrate(heads.out_of_fold(), y, weights)
+        return -loss, factor
+
+    return best_penalty(heads, trial, penalties)[1]
 
 
 def calibrate(logits: Tensor, y: Tensor, weights: Tensor) -> tuple[float, float]:

@@ -2,71 +2,59 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import one_hot, pad
 
 from bench.engine.crossfit import FoldHeads, HalfFeatures
 
-from ._cross_fitting import (
-    FOLDS,
-    PENALTIES,
-    ROUGH,
-    Pool,
-    best_penalty,
-    calibrate,
-    outside_folds,
-    row_weights,
-)
+from ._cross_fitting import FOLDS, Pool, SoftGroups, balanced_heads
 
-EM_ROUNDS = 100
+KEPT_CELLS = 8  # of each row
+EM_ROUNDS, EM_WORK = 100, 1000  # at most, of rounds and of rounds × cells
 
 
-def soft_groups(pool: Pool) -> Tensor:
-    """folds × held-out rows × groups. Each fold's come from a model that did not see the fold."""
+def soft_groups(pool: Pool) -> SoftGroups:
+    """Each fold's come from a model that did not see the fold."""
     y, heldout_y = pool.y[: pool.n_known], pool.y[pool.n_known :]
-    members = pool.members.new_zeros(FOLDS, len(heldout_y), pool.members.shape[1])
+    likeliest: list[tuple[Tensor, Tensor]] = []
+    mixes: list[Tensor] = []
     for label in heldout_y.unique().tolist():
         known, unknown = _run_of(y, label), _run_of(heldout_y, label)
         cells = pool.cells[known].unique(return_inverse=True)[1]
         logits = _cell_logits(
             pool.x[known], cells, pool.folds[known], pool.x[pool.n_known :][unknown]
         )
+        logits, index = (logits + log_shares(logits)).mT.topk(min(KEPT_CELLS, logits.shape[1]))
+        likeliest.append((index + sum(map(len, mixes)), logits.softmax(2)))
         # Where groups overlap, a cell stands for the mix of groups that its rows are in.
         in_cell = one_hot(cells).T.float()
-        mix = in_cell @ pool.members[known] / in_cell.sum(1, keepdim=True)
-        members[:, unknown] = shifted_posterior(logits).mT @ mix
-    return members
+        mixes.append(in_cell @ pool.members[known] / in_cell.sum(1, keepdim=True))
+    most = max(index.shape[2] for index, _ in likeliest)
+    index, chances = (
+        torch.cat([pad(part, (0, most - part.shape[2])) for part in parts], 1)
+        for parts in zip(*likeliest, strict=True)
+    )
+    return SoftGroups(index, chances, torch.cat(mixes))
 
 
-def shifted_posterior(logits: Tensor) -> Tensor:
-    """Probabilities under the rows' own shares, by EM, from logits that assume equal ones.
+def log_shares(logits: Tensor) -> Tensor:
+    """The cells' shares among these rows, by EM, from logits that assume equal ones.
 
-    Both are folds × cells × rows. Each cell is given one more row, so that none dies out.
+    The logits are folds × cells × rows. Each cell is given one more row, so that none dies out.
     """
     likelihood = logits.softmax(1)
     shares = torch.ones_like(likelihood[..., :1])
-    for _ in range(EM_ROUNDS):
+    for _ in range(min(EM_ROUNDS, EM_WORK // logits.shape[1])):
         shares = shares * (likelihood @ (shares.mT @ likelihood).reciprocal().mT) + 1
-    return shares * likelihood / (shares.mT @ likelihood)
+    return shares.log()
 
 
 def _cell_logits(x: Tensor, cells: Tensor, folds: Tensor, unknown: Tensor) -> Tensor:
     """The logits of the `unknown` rows from balanced heads on the cells: folds × cells × rows."""
-    members = one_hot(cells).float()
-    n_cells = members.shape[1]
-    if n_cells == 1:
-        return members.new_zeros(FOLDS, 1, len(unknown))
-    heads, equal = FoldHeads(x, cells, n_cells, folds, FOLDS), members.new_ones(n_cells)
-    weights, scoring = (
-        row_weights(outside_folds(members, folds), equal),
-        row_weights(members, equal),
-    )
-
-    def trial(penalty: float) -> tuple[float, float]:
-        heads.fit(weights, penalty, ROUGH)
-        factor, loss = calibrate(heads.out_of_fold(), cells, scoring)
-        return -loss, factor
-
-    _, factor = best_penalty(heads, trial, PENALTIES)
+    sizes = one_hot(cells).sum(0)
+    if len(sizes) == 1:
+        return x.new_zeros(FOLDS, 1, len(unknown), dtype=torch.float32)
+    heads = FoldHeads(x, cells, len(sizes), folds, FOLDS)
+    factor = balanced_heads(heads, cells, 1 / sizes[cells], folds)
     return HalfFeatures(unknown).project(factor * heads.heads)
 
 

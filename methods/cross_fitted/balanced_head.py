@@ -12,10 +12,10 @@ from ._cross_fitting import (
     FOLDS,
     SPACES,
     PenaltyParams,
+    RowWeights,
     best_penalty,
-    outside_folds,
+    outside,
     pooled,
-    row_weights,
 )
 
 
@@ -37,8 +37,8 @@ class BalancedHead(LastLayerMethod):
         with pooled(task, task.train.take(task.train.rows[:0])) as pool:
             # One more head than folds: the last leaves out no row, and is the one returned.
             heads = FoldHeads(pool.x, pool.y, pool.n_classes, pool.folds, FOLDS + 1)
-            members = torch.cat([outside_folds(pool.members, pool.folds), pool.members[None]])
-            weights = row_weights(members, torch.ones_like(pool.members[0]))
+            row_weights = RowWeights(pool.members, outside(pool.folds, FOLDS + 1))
+            weights = row_weights(torch.ones_like(pool.members[0]))
 
             def trial(penalty: float) -> tuple[float, None]:
                 heads.fit(weights, penalty, EXACT)

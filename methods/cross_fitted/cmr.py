@@ -22,13 +22,14 @@ from ._cross_fitting import (
     SPACES,
     PenaltyParams,
     Pool,
+    RowWeights,
+    SoftGroups,
     best_penalty,
     calibrate,
-    outside_folds,
+    outside,
     pooled,
-    row_weights,
 )
-from ._levelling import GroupAccuracy, Leveller
+from ._levelling import GroupAccuracy, Groups, Leveller
 from ._soft_groups import soft_groups
 
 TRIAL_ROUNDS, FINAL_ROUNDS = 3, 6
@@ -42,7 +43,7 @@ class CMR(LastLayerMethod):
     Params = PenaltyParams
     spaces = SPACES
     needs_heldout = False
-    version = 2
+    version = 3
     reads = ("units",)
 
     def idle_rules(self) -> list[Rule]:
@@ -51,12 +52,10 @@ class CMR(LastLayerMethod):
     def fit(self, task: FeatureTask) -> Fit:
         penalties = self.params.penalties()
         with pooled(task, task.train) as pool:
-            known = outside_folds(pool.members, pool.folds[: pool.n_known])
-            solutions = [_minimax(pool, known, penalties)]
+            solutions = [_minimax(pool, None, penalties)]
             if pool.n_known < len(pool.y):
                 # 1. Give the held-out rows soft groups.
-                members = torch.cat([known, soft_groups(pool)], 1)
-                solutions.append(_minimax(pool, members, penalties))
+                solutions.append(_minimax(pool, soft_groups(pool), penalties))
             # 7. Keep the held-out rows only if they help.
             return max(solutions, key=lambda solution: solution.score).fit
 
@@ -67,21 +66,23 @@ class _Solution:
     fit: Fit
 
 
-def _minimax(pool: Pool, members: Tensor, penalties: tuple[float, ...]) -> _Solution:
-    """`members` is folds × rows × groups, for the first so many rows of the pool."""
-    rows = slice(members.shape[1])
+def _minimax(pool: Pool, soft: SoftGroups | None, penalties: tuple[float, ...]) -> _Solution:
+    """On the rows whose groups are known, and with `soft` on the others too."""
+    rows = slice(None if soft else pool.n_known)
     heads = FoldHeads(pool.x[rows], pool.y[rows], pool.n_classes, pool.folds[rows], FOLDS)
-    y, q = pool.y[: pool.n_known], torch.ones_like(members[0, 0]).softmax(0)
+    y, q = pool.y[: pool.n_known], torch.ones_like(pool.members[0]).softmax(0)
+    scored = Groups(pool.scored)
+    row_weights = RowWeights(pool.members, outside(pool.folds[: pool.n_known]), soft)
 
     def rounds(penalty: float, count: int = TRIAL_ROUNDS) -> tuple[float, Tensor]:
         nonlocal q
-        leveller = Leveller(pool.scored.sum(0))
+        leveller = Leveller(scored.sizes)
         for _ in range(count):
             interrupt.check()
             # 2. Fit a head for each fold, without that fold's rows.
-            heads.fit(row_weights(members, q), penalty, ROUGH)
+            heads.fit(row_weights(q), penalty, ROUGH)
             # 3. Estimate each group's accuracy from the heads that did not see its rows.
-            accuracy = GroupAccuracy(heads.out_of_fold(), y, pool.scored)
+            accuracy = GroupAccuracy(heads.out_of_fold(), y, scored)
             # 4. Move weight to the groups that do badly.
             q = leveller.moved(q, accuracy)
         return accuracy.score, q
@@ -89,12 +90,12 @@ def _minimax(pool: Pool, members: Tensor, penalties: tuple[float, ...]) -> _Solu
     # 5. Choose the penalty, and finish there.
     penalty, q = best_penalty(heads, rounds, penalties)
     rounds(penalty, FINAL_ROUNDS)
-    weights = row_weights(members, q)
+    weights = row_weights(q)
     heads.fit(weights, penalty, EXACT)
 
     # 6. Average the heads. The factor makes their softmax a probability, and changes no class.
     logits = heads.out_of_fold()
-    factor, _ = calibrate(logits, y, row_weights(pool.members, q))
+    factor, _ = calibrate(logits, y, pool.members @ (q / pool.members.sum(0)))
     heldout = pool.of_heldout_rows(weights.mean(0))
     fit = pool.as_fit(
         factor * heads.heads.mean(0),
@@ -103,4 +104,4 @@ def _minimax(pool: Pool, members: Tensor, penalties: tuple[float, ...]) -> _Solu
         weights=heldout / (heldout.sum() or 1),
         details={"penalty": penalty, "heldout_share": float(heldout.sum())},
     )
-    return _Solution(GroupAccuracy(logits, y, pool.scored).score, fit)
+    return _Solution(GroupAccuracy(logits, y, scored).score, fit)

@@ -11,6 +11,7 @@ from torch.nn.functional import cross_entropy
 
 from bench.inputs import Batch
 from bench.method import Budget, Fit, NetworkMethod, TrainingParams, merged
+from bench.recipe import SOLVED_MODELS
 from bench.search import LogUniform
 from bench.support.arrays import FloatArray, IntArray
 from bench.training.network import Network
@@ -31,6 +32,7 @@ class GLA(NetworkMethod):
     title = "gLA"
     reads = ("attributes",)
     budget = Budget(train=True, val="select")
+    learners = SOLVED_MODELS
     Params = GLAParams
     presets = SUBPOPBENCH_PRESETS
     spaces = merged(TRAINING_SPACES, {"*": {"tau": LogUniform(0.7, 1.5)}})
@@ -58,3 +60,6 @@ class Adjusted(Steering):
 
     def loss(self, network: Network, batch: Batch, y: Tensor, rows: IntArray) -> Tensor:
         return cross_entropy(network(batch) + torch.from_numpy(self.offsets[rows]).to(y.device), y)
+
+    def logit_offsets(self) -> FloatArray:
+        return self.offsets

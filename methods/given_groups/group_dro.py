@@ -1,6 +1,7 @@
 """Group DRO (Sagawa et al., ICLR 2020): online minimisation of the worst group's loss."""
 
 from bench.method import Budget, Fit, NetworkMethod, Published, merged
+from bench.recipe import SOLVED_MODELS
 from bench.training.task import NetworkTask
 
 from .._group_training import DRO_PRESETS, DRO_SPACES, DROParams, WorstGroups
@@ -11,7 +12,9 @@ class GroupDRO(NetworkMethod):
     name = "group-dro"
     title = "Group DRO"
     budget = Budget(train=True, val="select")
+    learners = SOLVED_MODELS
     Params = DROParams
+    sgd_keys = ("eta",)
     presets = merged(
         DRO_PRESETS,
         {

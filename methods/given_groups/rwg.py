@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 from bench.method import Budget, Fit, NetworkMethod, Presets
+from bench.recipe import SOLVED_MODELS
 from bench.training.task import NetworkTask
 
 from .._group_training import BalancedGroups
@@ -13,6 +14,7 @@ class RWG(NetworkMethod):
     name = "rwg"
     title = "RWG"
     budget = Budget(train=True, val="select")
+    learners = SOLVED_MODELS
     presets: ClassVar[Presets] = {
         **BALANCING_PRESETS,
         "cmnist-mini": {"weight_decay": 0.0074},

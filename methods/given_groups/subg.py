@@ -7,6 +7,7 @@ from pydantic import Field
 from bench.data import Split
 from bench.data.groups import TINY_GROUP, balanced_subset
 from bench.method import Budget, Fit, NetworkMethod, Presets, TrainingParams
+from bench.recipe import SOLVED_MODELS
 from bench.support.arrays import IntArray
 from bench.training.task import NetworkTask
 
@@ -25,6 +26,7 @@ class SUBG(NetworkMethod):
     name = "subg"
     title = "SUBG"
     budget = Budget(train=True, val="select")
+    learners = SOLVED_MODELS
     Params = SUBGParams
     presets: ClassVar[Presets] = {
         **BALANCING_PRESETS,

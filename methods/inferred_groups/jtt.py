@@ -22,9 +22,9 @@ from bench.method import (
     TrainingParams,
     merged,
 )
-from bench.recipe import Recipe
+from bench.recipe import SOLVED_MODELS, Recipe
 from bench.search import Choice
-from bench.support.arrays import Array, BoolArray, IntArray
+from bench.support.arrays import Array, BoolArray, FloatArray, IntArray
 from bench.training.steering import Steering
 from bench.training.task import NetworkTask
 
@@ -68,6 +68,8 @@ class Errors(HasFirstStage, GroupInference):
     name = "errors"
     title = "Errors"
     Params = FirstERMParams
+    learners = SOLVED_MODELS
+    sgd_keys = tuple(FirstERMParams.model_fields)
     presets: ClassVar[Presets] = {
         name: {f"first_{key}": own[key] for key in ("lr", "weight_decay", "batch_size")}
         | {key: own[key] for key in own if key.startswith("first_")}
@@ -96,7 +98,9 @@ class JTT(HasFirstStage, NetworkMethod):
     name = "jtt"
     title = "JTT"
     budget = Budget(train=False, val="select")
+    learners = SOLVED_MODELS
     Params = JTTParams
+    sgd_keys = Errors.sgd_keys
     presets: ClassVar[Presets] = {
         **_PAPER,
         "cmnist-mini": {"weight_decay": 0.72, "first_epochs": 1, "upweight": 10},
@@ -156,3 +160,6 @@ class Repeated(Steering):
 
     def rows(self, split: Split, recipe: Recipe, rng: np.random.Generator) -> IntArray:
         return rng.permutation(self.copies)
+
+    def row_weights(self, split: Split, recipe: Recipe) -> FloatArray:
+        return np.bincount(self.copies).astype(float)

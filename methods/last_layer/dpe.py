@@ -140,7 +140,9 @@ def _moments(x: FloatArray, standardise: bool) -> tuple[FloatArray, FloatArray]:
     return x.mean(axis=0, dtype=np.float64), spread
 
 
-def _head(members: list[Member], lr: float, centre: FloatArray, spread: FloatArray) -> PrototypeHead:
+def _head(
+    members: list[Member], lr: float, centre: FloatArray, spread: FloatArray
+) -> PrototypeHead:
     if not members:
         raise BenchError(f"Every member of DPE diverged with lr={lr:g}. Lower dpe.lr.")
     prototypes, scales = map(torch.stack, zip(*members, strict=True))

@@ -99,6 +99,7 @@ class SELF(LastLayerMethod):
     uses_heldout = False
     needs_stage1 = True
     needs_early = True
+    learners = ()
 
     def idle_keys(self) -> Mapping[str, str]:
         return {} if self.params.optimizer == "sgd" else {"momentum": "the optimiser is AdamW"}

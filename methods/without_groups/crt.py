@@ -4,7 +4,7 @@ Freezes ERM's encoder and trains a new head on the same rows, with the classes d
 """
 
 from bench.method import Budget, Fit, Phase
-from bench.recipe import Recipe
+from bench.recipe import SOLVED_MODELS, Recipe
 from bench.support.arrays import Array
 from bench.training.network import Network
 from bench.training.task import NetworkTask
@@ -20,6 +20,7 @@ class CRT(SecondPhaseMethod):
     title = "CRT"
     note = "With a linear model there is no encoder to keep, so it is RWY."
     budget = Budget(train=False, val="select")
+    learners = SOLVED_MODELS
     presets = SUBPOPBENCH_PRESETS
     spaces = TRAINING_SPACES
     published = AS_IN_SUBPOPBENCH
@@ -29,7 +30,7 @@ class CRT(SecondPhaseMethod):
             task.first_stage(recipe)  # which is cached by itself
             return {}
 
-        has_encoder = recipe.model != "linear"
+        has_encoder = recipe.model not in ("linear", *SOLVED_MODELS)
         return Phase("encoder", recipe.identity(), train_encoder) if has_encoder else None
 
     def fit(self, task: NetworkTask) -> Fit:

@@ -9,6 +9,7 @@ from torch.nn.functional import cross_entropy
 from bench.data import Split
 from bench.inputs import ArrayInputs
 from bench.method import Budget, Fit, NetworkMethod, Presets, Published, TrainingParams
+from bench.recipe import SOLVED_MODELS
 from bench.search import Rule
 from bench.support.coded import UNDERTRAINED
 from bench.task import FeatureTask
@@ -31,7 +32,9 @@ class ERM(NetworkMethod):
     name = "erm"
     title = "ERM"
     budget = Budget(train=False, val="none")
+    learners = SOLVED_MODELS
     Params = ERMParams
+    sgd_keys = ("select",)
     presets: ClassVar[Presets] = {"cmnist-s": {"weight_decay": 0.0048}}
     spaces = TRAINING_SPACES
     # The base model of DFR's paper.
@@ -47,6 +50,8 @@ class ERM(NetworkMethod):
             return Fit(task.stage1.head)
         if task.recipe.checkpoint is not None:
             return Fit(task.new_network())
+        if task.recipe.model in SOLVED_MODELS and not task.select:
+            return task.train_network().as_fit(chosen_by="log loss")
         select = task.by_accuracy if task.select or self.params.select == "accuracy" else None
         trained = task.train_network(select=select)
         return trained.as_fit(*[UNDERTRAINED] * _is_undertrained(trained.network, task))

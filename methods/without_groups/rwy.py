@@ -1,6 +1,7 @@
 """Reweighting classes (Idrissi et al., CLeaR 2022): ERM on batches that draw classes equally."""
 
 from bench.method import Budget, Fit, NetworkMethod
+from bench.recipe import SOLVED_MODELS
 from bench.training.task import NetworkTask
 
 from .._group_training import BalancedGroups
@@ -11,6 +12,7 @@ class RWY(NetworkMethod):
     name = "rwy"
     title = "RWY"
     budget = Budget(train=False, val="select")
+    learners = SOLVED_MODELS
     presets = BALANCING_PRESETS
     spaces = TRAINING_SPACES
     published = AS_IN_BALANCING

@@ -1,6 +1,8 @@
-"""CMR without each of its steps, as a Markdown table of worst-group test accuracy.
+"""CMR without each of its steps, judged on parts of the rows that are not test rows.
 
-python results/cmr/ablate.py FILE.npz ...
+python results/cmr/ablate.py DATASET ...
+
+Each is a table or a feature file. It prints, as Markdown, the change in worst-group accuracy.
 """
 
 import sys
@@ -11,55 +13,50 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from torch import Tensor
+from scipy.stats import sem
 
 from bench import registry
-from bench.data import Data
+from bench.data import Data, Split
+from bench.data.groups import stratified_mask
 from bench.data.metrics import score
 from bench.dataset import DataParams
 from bench.methods.cross_fitted import _cross_fitting, _levelling, _soft_groups, cmr
-from bench.methods.cross_fitted._cross_fitting import Pool
 from bench.protocol import Allocation
 from bench.task import FeatureTask
 
-SEEDS = (1, 2, 3)
-
-
-def no_rows(pool: Pool) -> Tensor:
-    return torch.zeros(cmr.FOLDS, 0, pool.members.shape[1])
-
-
-def no_evidence(x: Tensor, cells: Tensor, folds: Tensor, unknown: Tensor) -> Tensor:
-    return torch.zeros(cmr.FOLDS, int(cells.max()) + 1, len(unknown))
-
-
+DRAWS, VALIDATION_ROWS, HELDOUT_ROWS = 3, (240, 1200), 4000
 VARIANTS: dict[str, Callable[[], Any]] = {
     "CMR": lambda: patch.dict({}),
-    "No held-out rows (1)": lambda: patch.object(cmr, "soft_groups", no_rows),
-    "Held-out rows shared equally by their class's groups (1)": lambda: patch.object(
-        _soft_groups, "_cell_logits", no_evidence
-    ),
+    "No held-out rows (1)": lambda: patch.object(cmr, "soft_groups", lambda pool: None),
     "No EM (1)": lambda: patch.object(_soft_groups, "EM_ROUNDS", 0),
-    "Counted errors, not smoothed ones (3)": lambda: patch.object(_levelling, "BANDWIDTH", 1e-6),
-    "Equal group weights throughout (4)": lambda: patch.object(_levelling, "STEP", 0),
-    "No pull towards equal weights (4)": lambda: patch.object(_levelling, "TRUSTED_ROWS", 0),
+    "Counted errors (3)": lambda: patch.object(_levelling, "BANDWIDTH", 1e-6),
+    "Equal group weights (4)": lambda: patch.object(_levelling, "STEP", 0),
+    "Every lead trusted (4)": lambda: patch.object(_levelling, "NOISE", 1e-6),
     "λ fixed at 0.1 (5)": lambda: patch.object(_cross_fitting, "PENALTIES", (0.1,)),
     "Held-out rows always kept (7)": lambda: patch.object(
         cmr, "max", lambda solutions, key: solutions[-1], create=True
     ),
-    "One fold's head, not the mean (6)": lambda: patch.object(
-        cmr, "FoldHeads", type("First", (cmr.FoldHeads,), {"heads": property(first_head)})
-    ),
 }
-ALL_HEADS = cmr.FoldHeads.heads
 
 
-def first_head(heads: Any) -> Tensor:
-    return ALL_HEADS.__get__(heads)[:1]
+def divided(rows: Split, count: int, rng: np.random.Generator) -> tuple[Split, Split]:
+    mask = stratified_mask(rows.group_ids(), min(count, len(rows) // 2), rng)
+    return rows.take(mask), rows.take(~mask)
 
 
-def worst_group(data: Data, seed: int) -> float:
-    allocation = Allocation(data, seed, 0, False, DataParams(), cmr.CMR.budget)
+def part_of(data: Data, validation_rows: int, draw: int) -> Data:
+    """Its test rows are the rest of validation, and of train if that is as plentiful."""
+    rng = np.random.default_rng([draw, validation_rows])
+    val, rest = divided(data.val, validation_rows, rng)
+    heldout = data.train
+    if len(heldout) > 1.5 * HELDOUT_ROWS:
+        heldout, more = divided(data.train, HELDOUT_ROWS, rng)
+        rest = rest.joined(more)
+    return Data(heldout, val, rest, data.class_names, data.group_names, only_fitted=True)
+
+
+def worst_group(data: Data) -> float:
+    allocation = Allocation(data, 1, 0, False, DataParams(), cmr.CMR.budget)
     fields = allocation.task_fields(data.train.without_groups(), data.val, data.target)
     fit = cmr.CMR(cmr.CMR.Params()).fit(FeatureTask(**fields, device=torch.device("cpu")))
     predicted = fit.predictor.predict(data.test.inputs)
@@ -68,12 +65,18 @@ def worst_group(data: Data, seed: int) -> float:
 
 def main(paths: list[str]) -> None:
     sets = [registry.find_dataset(path)(path, Path()).load() for path in paths]
-    print("| Variant (step) |", *(f"{Path(path).stem} |" for path in paths), "Average |")
-    print("|---" * (len(paths) + 2) + "|")
+    parts = [[part_of(d, n, draw) for d in sets for draw in range(DRAWS)] for n in VALIDATION_ROWS]
+    print("| Variant (step) |", *(f"{count:,} validation rows |" for count in VALIDATION_ROWS))
+    print("|---" * (len(VALIDATION_ROWS) + 1) + "|")
+    whole = None
     for name, change in VARIANTS.items():
         with change():
-            means = [np.mean([worst_group(data, seed) for seed in SEEDS]) for data in sets]
-        print(f"| {name} |", *(f"{value:.1f} |" for value in [*means, np.mean(means)]), flush=True)
+            scores = np.array([list(map(worst_group, own)) for own in parts])
+        if whole is None:
+            whole, cells = scores, [f"{own.mean():.1f}" for own in scores]
+        else:
+            cells = [f"{own.mean():+.1f} ± {sem(own):.1f}" for own in scores - whole]
+        print(f"| {name} |", *(f"{cell} |" for cell in cells), flush=True)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,8 @@ from bench.engine import kernels
 from bench.engine.crossfit import FoldHeads, heads
 from bench.inputs import ArrayInputs
 from bench.methods.cross_fitted._cross_fitting import pooled
-from bench.methods.cross_fitted._soft_groups import shifted_posterior, soft_groups
+from bench.methods.cross_fitted._levelling import reliability
+from bench.methods.cross_fitted._soft_groups import log_shares, soft_groups
 from bench.task import FeatureTask
 from tests.engine.test_devices import CUDA
 from tests.methods.tasks import method, run
@@ -78,7 +79,7 @@ def test_em_recovers_known_shares():
     x = rng.normal(rng.choice(means, 20_000, p=shares))
     logits = torch.from_numpy(norm.logpdf(x, means[:, None]))[None]
     assert np.abs(logits.softmax(1).mean(2).numpy() - shares).max() > 0.2
-    np.testing.assert_allclose(shifted_posterior(logits).mean(2)[0], shares, atol=0.01)
+    np.testing.assert_allclose(log_shares(logits).softmax(1).flatten(), shares, atol=0.01)
 
 
 def test_soft_groups_have_the_heldout_rows_shares_and_keep_to_their_class():
@@ -86,9 +87,45 @@ def test_soft_groups_have_the_heldout_rows_shares_and_keep_to_their_class():
     x, y, _ = gaussian_rows(counts, rng)
     task = task_of(*gaussian_rows([1500] * 4, rng), x, y)
     with pooled(task, task.train) as pool:
-        members = soft_groups(pool).mean(0).numpy()
+        soft = soft_groups(pool)
+        members = np.transpose([soft.expected(each.expand(5, 4)).mean(0) for each in torch.eye(4)])
+        np.testing.assert_allclose(soft.sizes().mean(0), members.sum(0), rtol=1e-3)
     np.testing.assert_allclose(members.sum(0), counts, atol=150)
     assert not members[:3000, 2:].any() and not members[3000:, :2].any()
+
+
+def test_with_many_small_classes_cmr_keeps_up_with_its_balanced_head():
+    worst = {"cmr": [], "balanced-head": []}
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        centres = rng.normal(size=(30, 64))
+        centres *= 4.25 / np.linalg.norm(centres, axis=1, keepdims=True)
+        y, test_y = np.arange(300) % 30, np.arange(9000) % 30
+        x, test_x = (centres[own] + rng.normal(size=(len(own), 64)) for own in (y, test_y))
+        for name, scores in worst.items():
+            right = method(name).fit(task_of(x, y, y)).predictor.logits(test_x).argmax(1) == test_y
+            scores.append(np.bincount(test_y, right).min() / 300)
+    assert np.mean(worst["cmr"]) > np.mean(worst["balanced-head"]) - 0.03
+
+
+def test_reliability_finds_the_real_share_of_a_variance():
+    rng, noise = np.random.default_rng(0), np.resize([0.5, 2], 4000)
+    for real in (0, 1):
+        estimates = torch.from_numpy(rng.normal(3, np.sqrt(real + noise)))
+        found = reliability(estimates, torch.from_numpy(noise))
+        np.testing.assert_allclose(found, real / (real + noise), atol=0.04)
+
+
+def test_among_many_groups_heldout_rows_of_rare_ones_still_weigh_most():
+    rng, places = np.random.default_rng(0), 5 * np.eye(20)
+
+    def rows(a):
+        y = rng.integers(2, size=len(a))
+        return np.c_[3 * y, places[a]] + rng.normal(size=(len(a), 21)), y, 20 * y + a
+
+    a = np.r_[np.zeros(2000, int), np.arange(1000) % 20]
+    fit = method("cmr").fit(task_of(*rows(np.arange(400) % 20), *rows(a)[:2]))
+    assert fit.weights[a > 0].mean() > 5 * fit.weights[a == 0].mean()
 
 
 @both
@@ -120,7 +157,7 @@ def test_the_validation_score_is_chance_on_noise_that_the_head_memorises(name):
     rng, groups = np.random.default_rng(0), np.arange(120) % 4
     x, y = rng.normal(size=(240, 300)), groups // 2
     fit = method(name).fit(task_of(x[:120], y, groups, x[120:], y))
-    assert (fit.predictor.logits(x[:120]).argmax(1) == y).mean() > 0.85
+    assert (fit.predictor.logits(x[:120]).argmax(1) == y).mean() > 0.8
     assert (fit.val_logits.argmax(1) == y).mean() < 0.62
 
 

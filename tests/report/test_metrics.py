@@ -38,6 +38,8 @@ def expected(y, a, chances):
         "adjusted": np.mean(by_group),
         "balanced": sk.balanced_accuracy_score(y, said),
         "worst-class": sk.recall_score(y, said, average=None).min(),
+        "precision": sk.precision_score(y, said, average="binary" if two else "macro"),
+        "recall": sk.recall_score(y, said, average="binary" if two else "macro"),
         "macro-f1": sk.f1_score(y, said, average="macro"),
         "worst-f1": sk.f1_score(y, said, average=None).min(),
         "auroc": sk.roc_auc_score(y, score if two else chances, multi_class="ovr"),

@@ -32,6 +32,7 @@ def export_model(result: Result, store: Store, destination: Path, data_root: Pat
         raise BenchError(f"{result.config.method}'s model was not saved: {why}.")
     dataset, data = load_data(run_of(result, data_root), store)
     reads = _input_form(dataset, data.train.inputs)
+    reads |= {"limits": data.limits} if data.limits else {}
     destination.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=destination.parent, prefix=".export") as temporary:
         folder = Path(temporary) / "model"

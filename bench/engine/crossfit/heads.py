@@ -14,6 +14,7 @@ from bench.engine.crossfit.standardised import HalfFeatures
 from bench.engine.objectives import HeadFit, Point, dot
 from bench.engine.softmax import Labels
 
+PENALTIES = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
 NO_FOLD = -1
 """The fold of a row that every head may fit."""
 BIAS_PENALTY = 1e-4
@@ -28,7 +29,16 @@ RENEW_AFTER = 25
 class FoldHeads:
     """Head f minimises Σ w_fi ℓ_i + (λ/2) ‖slopes‖² over the rows outside fold f."""
 
-    def __init__(self, x: Tensor, y: Tensor, n_classes: int, folds: Tensor, n_folds: int) -> None:
+    def __init__(
+        self,
+        x: Tensor,
+        y: Tensor,
+        n_classes: int,
+        folds: Tensor,
+        n_folds: int,
+        bias_penalty: float = BIAS_PENALTY,
+    ) -> None:
+        self._bias_penalty = bias_penalty
         self._features = HalfFeatures(x)
         self._labels = Labels(y, n_classes, self._features.dtype)
         self._left_out = (folds != NO_FOLD).nonzero().squeeze(1)
@@ -46,6 +56,10 @@ class FoldHeads:
         """folds × K × (d + 1), bias last."""
         return self._labels.contrasts.T @ self.point.vector
 
+    def offset(self, offsets: Tensor) -> None:
+        """Adds rows × K to the logits that every later fit sees."""
+        self.point.logits += self._labels.contrasts @ offsets.T
+
     def out_of_fold(self) -> Tensor:
         """Logits of the rows that are in a fold, each from the head that left it out: rows × K."""
         return self.point.logits[self._their_folds, :, self._left_out] @ self._labels.contrasts
@@ -53,7 +67,7 @@ class FoldHeads:
     def fit(self, weights: Tensor, penalty: float, tolerance: float) -> None:
         """`weights` is folds × rows; `tolerance` is a relative error in the Hessian's norm."""
         penalties = weights.new_full((self._features.width,), penalty, dtype=self._features.dtype)
-        penalties[-1] = BIAS_PENALTY
+        penalties[-1] = self._bias_penalty
         weights = (weights * self._fitted).to(penalties.dtype)[:, None]
         fit: HeadFit = _FreeBias(self._labels, weights, penalties, self.point)
         direction = previous = torch.zeros_like(self.point.vector)
@@ -65,7 +79,7 @@ class FoldHeads:
             if iteration in (0, RENEW_AFTER):
                 between = fit.prediction.summed_hessian(weights)
             gradient = self._features.accumulate(fit.logit_gradient) + fit.direct_gradient
-            newton = self._spectrum.solve(gradient, between, penalty, BIAS_PENALTY)
+            newton = self._spectrum.solve(gradient, between, penalty, self._bias_penalty)
             size, before = dot(gradient, newton), size
             momentum = (size - dot(gradient, previous)) / before  # Polak and Ribière's
             momentum.nan_to_num_(0, 0, 0).clamp_(min=0)

@@ -53,5 +53,6 @@ class HalfFeatures(Features):
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         for start in range(0, self.rows, len(self._buffer)):
-            rows = slice(start, start + len(self._buffer))
-            yield rows, self._buffer[: len(self.x[rows])].copy_(self.x[rows])
+            block = self.x[rows := slice(start, start + len(self._buffer))]
+            wide = block.dtype == self.dtype
+            yield rows, block if wide else self._buffer[: len(block)].copy_(block)

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import chain
 
 from bench.report.entries import Entry, Stat
-from bench.report.figures import leaderboard_plots, score_plots, weight_plots
+from bench.report.figures import leaderboard_plots, score_plots, tradeoff, weight_plots
 from bench.report.figures.drawing import Drawing
 from bench.report.figures.leaderboard_plots import Panel, Point
 from bench.report.figures.weight_plots import Weights
@@ -24,6 +24,7 @@ _WEIGHTS = "a method that learns sample weights, such as gsr"
 # Each kind of figure, with what it needs.
 KINDS = {
     "worst-mean": "a finished run that gives the metric",
+    "tradeoff": "a run that stores its validation logits, which those of release 0.1.0 do not",
     "overview": "finished runs on two or more datasets",
     "ranks": ranks.NEEDS,
     "val-test": "a finished run, and --metric worst-group, worst-class or mean",
@@ -79,8 +80,10 @@ def _scores(
     if "worst-mean" in kinds and (panel := _panel(layout, column, metric)).points:
         caption = f"{_against(metric)}: mean ± sample standard deviation over seeds."
         caption += _cautions((entry for _, entry in held), metric)
-        draw = partial(score_plots.draw_tradeoff, panel=panel)
+        draw = partial(score_plots.draw_against_mean, panel=panel)
         yield Drawing(_name(_of("worst-mean", metric), column), column.label, caption, draw)
+    if "tradeoff" in kinds:
+        yield from _tradeoff(layout, column)
     if "val-test" not in kinds:
         return
     entries = {
@@ -104,6 +107,21 @@ def _scores(
         if lacking := len(held) - len(entries):
             caption += f" Left out: {count(lacking, 'row')} whose runs lack the validation score."
         yield Drawing(_name(_of("val-test", metric), column), column.label, caption, draw)
+
+
+def _tradeoff(layout: Layout, column: Column) -> Iterator[Drawing]:
+    held = layout.within(column)
+    shown = {score_plots.marked(row.label, [e]): e for row, e in held if tradeoff.has_curve(e)}
+    caption = (
+        "A marker is a method's result. Its line is what max_cost gives from 0 upwards, by its "
+        "own adjustment or else by a threshold. Validation chooses each point. Means over seeds."
+    )
+    if lacking := len(held) - len(shown):
+        caption += f" Left out: {count(lacking, 'row')} whose runs lack validation logits."
+    if shown:
+        x_title = _panel(layout, column, WORST_GROUP).x_title
+        draw = partial(tradeoff.draw_curves, shown=shown, x_title=x_title)
+        yield Drawing(_name("tradeoff", column), column.label, caption, draw)
 
 
 def _across_datasets(layout: Layout, kinds: Collection[str], metric: Metric) -> Iterator[Drawing]:

@@ -24,7 +24,7 @@ def marked(label: str, entries: Sequence[Entry], metric: Metric = WORST_GROUP) -
     return f"{label} [{', '.join(notes)}]" if notes else label
 
 
-def draw_tradeoff(figure: Figure, panel: Panel) -> None:
+def draw_against_mean(figure: Figure, panel: Panel) -> None:
     if len(panel.points) > _MOST_IN_A_LEGEND:
         draw_panels(figure, {"": panel})
         return

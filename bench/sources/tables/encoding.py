@@ -35,6 +35,7 @@ class ColumnEncoding:
     markers: list[str] | None = None  # data.missing
     unit: str | None = None  # a sign that every number has, such as %
     date_format: str | None = None
+    limits: Sequence[float] | None = None  # numbers are clipped to these, if some were extreme
 
     @property
     def width(self) -> int:
@@ -54,7 +55,7 @@ class ColumnEncoding:
                 f"{column.describe(int(missing.argmax()))}: a missing number, and the model's "
                 "table had none in this column. Fill in or drop such rows."
             )
-        return values
+        return values if self.limits is None else values.clip(self.limits[0], self.limits[1])
 
     def _codes(self, column: Column, categories: list[str], warn: Warn) -> IntArray:
         places, usual = {key: place for place, key in enumerate(categories)}, self.markers is None

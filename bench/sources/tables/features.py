@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bench.data import extremes
 from bench.data.checks import check_features
 from bench.errors import BenchError
 from bench.sources.formats import limits
@@ -47,6 +48,7 @@ class FeatureReader:
     params: TableParams
     y: IntArray
     train: BoolArray
+    test: BoolArray
     notes: Notes
     # Filled by `read`:
     types: dict[str, str] = field(default_factory=dict)
@@ -149,6 +151,10 @@ class FeatureReader:
         known = ~np.isnan(values)
         if kind == "number" and self._left_out_as_id(column, values, known, are_words=False):
             return None
+        if bounds := extremes.limits_of(values[known & ~self.test]):
+            beyond = np.flatnonzero(((values < bounds[0]) | (values > bounds[1])) & ~self.test)
+            self.notes.caution(extremes.caution(column.describe(beyond[0]), len(beyond), bounds))
+            form, values = replace(form, limits=list(bounds)), values.clip(*bounds)
         given = values[self.train & known]
         fill = None if known.all() or not len(given) else float(np.median(given))
         # A value that is either constant or missing tells only through the indicator.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bench.data import Data, Split
+from bench.data import Data, Split, extremes
 from bench.data.groups import membership
 from bench.data.splits import ColumnRole
 from bench.data.text import TextInputs
@@ -36,15 +36,22 @@ def load_table(
     # With the rows in this order, each split's features are a view of one matrix.
     order = np.argsort(labels.parts, kind="stable")
     folders = [path if path.is_dir() else path.parent, root]
-    reader = FeatureReader(sheet, params, labels.y, labels.parts == TRAIN, notes)
+    reader = FeatureReader(
+        sheet, params, labels.y, labels.parts == TRAIN, labels.parts == TEST, notes
+    )
     inputs: Inputs
-    encoding = None
+    encoding, limits = None, {}
     if roles.image is not None:
         inputs = read_images(sheet, roles.image, params, folders).take(order)
     elif params.text:
         inputs = TextInputs(*(read_text(sheet[name]) for name in params.text)).take(order)
     elif params.embeddings:
-        inputs = ArrayInputs(read_embeddings(whole, params.embeddings, folders)[kept[order]])
+        x = read_embeddings(whole, params.embeddings, folders)[kept[order]]
+        seen = x[: (labels.parts != TEST).sum()]
+        limits = extremes.find_limits([seen])
+        for caution in extremes.cautions({"The embedding": seen}, limits, kept[order]):
+            notes.caution(caution)
+        inputs = ArrayInputs(extremes.clipped(x, limits))
     else:
         x, encoding = reader.read(roles.features, order)
         inputs = ArrayInputs(x)
@@ -77,6 +84,7 @@ def load_table(
         *(split(TRAIN), split(VAL), split(TEST), labels.class_names, labels.group_names),
         warnings=tuple(notes.cautions),
         label_keys=labels.keys,
+        limits=limits,
         notes=tuple(notes.said),
         columns=_column_roles(sheet, params, roles, labels, reader, encoding),
     )

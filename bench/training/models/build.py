@@ -14,6 +14,7 @@ from bench.recipe import SMALL_MODELS, Recipe
 from bench.support.arrays import IntArray, derive_seed
 from bench.training.devices import seeded
 from bench.training.models.catalogue import pretrained_featurizer
+from bench.training.models.forest import Forest
 from bench.training.models.weight_files import is_ours, load_exactly, read_state_dict
 from bench.training.network import Network
 from bench.training.tensor_files import prefixed
@@ -31,7 +32,9 @@ def build_network(
     checkpoint = recipe.local_files().get("checkpoint")
     start = recipe if checkpoint is None else recipe.updated(weights="random")
     with seeded(derive_seed(seed, "initial weights")):
-        featurizer, width = _featurizer(start, inputs, y if recipe.centre == "classes" else None)
+        featurizer, width = _featurizer(
+            start, inputs, n_outputs, y if recipe.centre == "classes" else None
+        )
         network = Network(featurizer, width, n_outputs, recipe)
     if recipe.model == "linear":
         # The fit is convex, and on a small table too short to forget a random start.
@@ -56,10 +59,14 @@ def check_backbone(recipe: Recipe, inputs: Inputs, n_outputs: int) -> int:
     return network.classifier.in_features
 
 
-def _featurizer(recipe: Recipe, inputs: Inputs, y: IntArray | None) -> tuple[nn.Module, int]:
+def _featurizer(
+    recipe: Recipe, inputs: Inputs, n_outputs: int, y: IntArray | None
+) -> tuple[nn.Module, int]:
     if recipe.model in SMALL_MODELS:
         if "weights" in recipe.local_files():
             raise BenchError(f"{recipe.model} takes no stage1.weights; use stage1.checkpoint.")
+        if recipe.model == "trees" and isinstance(inputs, ArrayInputs):
+            return Forest(n_outputs), n_outputs
         return _small_featurizer(recipe.model, inputs, y)
     if isinstance(inputs, ArrayInputs):
         raise _unsuitable(recipe.model, inputs)
@@ -77,14 +84,14 @@ def _small_featurizer(model: str, inputs: Inputs, y: IntArray | None) -> tuple[n
         raise _unsuitable(model, inputs)
     scaler = Standardise(inputs, y)
     width = len(scaler.mean)
-    if model == "linear":
+    if model in ("linear", "logistic"):
         return scaler, width
     return nn.Sequential(scaler, nn.Linear(width, _MLP_WIDTH), nn.ReLU()), _MLP_WIDTH
 
 
 def _unsuitable(model: str, inputs: Inputs) -> BenchError:
     suitable = {
-        "features": "linear or mlp",
+        "features": "logistic, trees, linear or mlp",
         "image": "tiny-cnn, or for image files a pretrained model",
         "text": "a transformers encoder",
     }

@@ -10,17 +10,22 @@ import numpy as np
 import torch
 
 from bench import registry
+from bench.adjusted import Adjusted, base_method
+from bench.adjustment import Adjustment
 from bench.data import Data, Split
 from bench.data.cautions import absent_classes, sparse_groups
 from bench.data.checks import check_two_classes
 from bench.data.groups import membership, stratified_mask
 from bench.errors import BenchError, InvalidData
-from bench.execution.fitting import fit, task_of
+from bench.execution.adjusting import adjusted
+from bench.execution.fitting import Attempt, fit, task_of
+from bench.execution.scoring import at_chance, on_validation
 from bench.inputs import ArrayInputs
 from bench.method import Fit, LastLayerMethod, Method
 from bench.plan.settings import Pairing
 from bench.plan.workspace import Setup
 from bench.predictor import LinearHead
+from bench.recipe import SOLVED_MODELS
 from bench.sources.tables.splits import VAL, draw_val
 from bench.store.config import Run
 from bench.support.arrays import BoolArray, FloatArray, IntArray, stream
@@ -51,14 +56,23 @@ def fit_in_memory(
     name: str, params: Mapping[str, Any], rows: Rows, seed: int, device: torch.device
 ) -> tuple[Network | None, Fit, IntArray]:
     """The network whose features the predictor reads, the fit, and the rows of its `weights`."""
-    cls = registry.find_method(name)
+    method = registry.find_method(name)
+    cls, adjustment = base_method(method), None
+    if issubclass(method, Adjusted):
+        adjustment, params = _divided(method, params)
     _check_groups(rows)
     in_train = _training_rows(cls, rows, seed)
     train, val, test = map(rows.split, (in_train, ~in_train, np.zeros_like(in_train)))
     data = Data(train, val, test, rows.class_names, rows.group_names, only_fitted=True)
     setup = _set_up(cls, params, data.known_as("in memory", {}), seed)
     with task_of(setup, device) as (task, _):
-        result = fit([setup.run], setup, task)[0].fit
+        attempt = fit([setup.run], setup, task)[0]
+        if adjustment is not None:
+            attempt = _adjusted(adjustment, attempt)
+        at, predicted, _ = on_validation(attempt)
+        result = replace(
+            attempt.fit, flags=[*attempt.fit.flags, *at_chance(attempt, at, predicted)]
+        )
     first = setup.stage1.network(device) if setup.stage1 else None
     cautions = sparse_groups("the labelled rows", val.membership(), rows.group_names)
     cautions += absent_classes("the held-out set", train.y, rows.class_names) * _trains(cls)
@@ -66,6 +80,25 @@ def fit_in_memory(
         warnings.warn(caution, stacklevel=4)
     first, predictor = _simplified(first, result.predictor)
     return first, replace(result, predictor=predictor), np.flatnonzero(in_train)[task.train.rows]
+
+
+def _divided(
+    method: type[Adjusted], params: Mapping[str, Any]
+) -> tuple[Adjustment, dict[str, Any]]:
+    """The adjustment with its settings, and the other settings as the base method takes them."""
+    stage1 = {key: value for key, value in params.items() if key.startswith("stage1.")}
+    own = {key: value for key, value in params.items() if key not in stage1}
+    return method(method.Params.parse(own, method.name)).adjustment, stage1 | method.of_base(own)
+
+
+def _adjusted(adjustment: Adjustment, attempt: Attempt) -> Attempt:
+    rows, _, logits = on_validation(attempt)
+    if logits is None:
+        raise BenchError(
+            f"{attempt.run.config.method} gives no logits of rows that it did not fit."
+        )
+    own = adjusted(adjustment, attempt.setup, attempt.task, attempt.fit.predictor, rows, logits)[0]
+    return replace(attempt, fit=replace(own, flags=attempt.fit.flags))
 
 
 def _trains(cls: type[Method]) -> bool:
@@ -105,8 +138,10 @@ def _set_up(cls: type[Method], params: Mapping[str, Any], data: Data, seed: int)
     )
     setup = Setup.of(run, dataset, data, store=None)
     if recipe:
-        if recipe.model not in ("linear", "mlp") or recipe.frozen:
-            raise BenchError("On features, stage1.model is linear or mlp, and is not frozen.")
+        if recipe.model not in ("linear", "mlp", *SOLVED_MODELS) or recipe.frozen:
+            raise BenchError(
+                "On features, stage1.model is linear, mlp, logistic or trees, and is not frozen."
+            )
         setup.method.check(recipe, data.outline())
     if recipe and getattr(cls, "uses_heldout", False):
         share = f"The {recipe.heldout:.0%} of the rows without a group that {cls.name} reweights"
@@ -118,7 +153,8 @@ def _simplified(first: Network | None, predictor: Any) -> tuple[Network | None, 
     """`predictor` reads the features of `first`. A linear pair becomes one head."""
     if first is None and predicts_as(predictor, Network):
         first, predictor = predictor, predictor.head()
-    if first is None or first.recipe.model != "linear" or not predicts_as(predictor, LinearHead):
+    linear = first is not None and first.recipe.model in ("linear", "logistic")
+    if first is None or not linear or not predicts_as(predictor, LinearHead):
         return first and first.cpu(), predictor
     mean, deviation = (part.cpu().double().numpy() for part in first.featurizer.buffers())
     weight = predictor.weight / deviation

@@ -1,0 +1,1 @@
+"""The scikit-learn estimators. Pickles name `api.classifier`, so RobustClassifier stays there."""

@@ -1,0 +1,83 @@
+"""Turns whatever an estimator reads into numbers, from which a row's attribute is inferred."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.compose import make_column_transformer
+from sklearn.decomposition import TruncatedSVD
+from sklearn.frozen import FrozenEstimator
+from sklearn.impute import SimpleImputer
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
+
+from bench.data.extremes import clipped, find_limits
+from bench.errors import InvalidData
+from bench.support.arrays import FloatArray
+
+_MOST_CATEGORIES = 64
+_SPARSE_WIDTH = 256
+
+
+class AttributeFeatures:
+    """It reads what a pipeline's last step does, and for any other estimator the rows as given."""
+
+    def __init__(self, estimator: Any, X: Any, seed: int) -> None:
+        self._steps: list[Any] = []
+        while True:
+            if isinstance(estimator, Pipeline):
+                self._steps += [estimator[:-1]] * (len(estimator) > 1)
+                estimator = estimator[-1]
+            elif isinstance(estimator, FrozenEstimator):
+                estimator = estimator.estimator
+            elif hasattr(estimator, "best_estimator_"):
+                estimator = estimator.best_estimator_
+            else:
+                break
+        rows = self._prepared(X)
+        self._encoder = _encoder(rows, seed).fit(rows)
+        self._limits = find_limits([_dense(self._encoder.transform(rows))])
+
+    def __call__(self, X: Any) -> FloatArray:
+        return clipped(_dense(self._encoder.transform(self._prepared(X))), self._limits)
+
+    def _prepared(self, X: Any) -> Any:
+        for step in self._steps:
+            X = step.transform(X)
+        if sparse.issparse(X):
+            return sparse.csr_matrix(X, dtype=np.float64)
+        if not isinstance(X, pd.DataFrame) and np.ndim(X := np.asarray(X)) != 2:
+            raise InvalidData(
+                "how='level' infers the attribute from a table of features, and these rows are "
+                "none. Put the step that makes features in a Pipeline, or use how='threshold'."
+            )
+        frame = pd.DataFrame(X).infer_objects()
+        return frame.set_axis(range(frame.shape[1]), axis=1)
+
+
+def _encoder(rows: Any, seed: int) -> Any:
+    if sparse.issparse(rows):
+        if rows.shape[1] <= _SPARSE_WIDTH:
+            return FunctionTransformer()
+        return TruncatedSVD(min(_SPARSE_WIDTH, rows.shape[0]), random_state=seed)
+    numeric = np.array([pd.api.types.is_numeric_dtype(kind) for kind in rows.dtypes])
+    numbers = SimpleImputer(strategy="median", add_indicator=True, keep_empty_features=True)
+    words = OneHotEncoder(handle_unknown="ignore", max_categories=_MOST_CATEGORIES)
+    return make_column_transformer(
+        (make_pipeline(FunctionTransformer(_as_numbers), numbers), numeric),
+        (make_pipeline(FunctionTransformer(_as_words), words), ~numeric),
+    )
+
+
+def _as_numbers(frame: pd.DataFrame) -> FloatArray:
+    values = frame.to_numpy(np.float64, na_value=np.nan)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _as_words(frame: pd.DataFrame) -> Any:
+    return frame.astype(object).where(frame.notna(), "").to_numpy().astype(str)
+
+
+def _dense(x: Any) -> FloatArray:
+    return np.ascontiguousarray(np.nan_to_num(x.toarray() if sparse.issparse(x) else x), np.float64)

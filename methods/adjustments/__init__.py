@@ -1,0 +1,1 @@
+"""Parts that move the logits of any finished model. See docs/levelling.md."""
