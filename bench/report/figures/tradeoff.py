@@ -38,12 +38,25 @@ def curve_of(result: Result) -> Mapping[str, Array]:
 
 
 def draw_curves(figure: Figure, shown: Mapping[str, Entry], x_title: str) -> None:
-    axes, handles = figure.subplots(), []
-    for index, entry in enumerate(shown.values()):
-        curves, keys = list(map(curve_of, entry.results.values())), ("mean", "worst_group")
-        line = [100 * np.mean([own[key] for own in curves], axis=0) for key in keys]
-        axes.plot(*line, **style(index))[0].set_marker("")
-        axes.plot(*(100 * np.mean(entry.values(key)) for key in keys), **point_style(index))
-        handles += axes.plot([], [], **style(index))
+    axes, handles, keys = figure.subplots(), [], ("mean", "worst_group")
+    lines = [
+        100 * np.mean([[own[key] for key in keys] for own in map(curve_of, e.results.values())], 0)
+        for e in shown.values()
+    ]
+    adjusted = [line for line, e in zip(lines, shown.values(), strict=True) if _is_adjusted(e)]
+    for index, (line, entry) in enumerate(zip(lines, shown.values(), strict=True)):
+        point, look = [100 * np.mean(entry.values(key)) for key in keys], style(index)
+        if _is_adjusted(entry):
+            axes.plot(*line, **look)[0].set_marker("")
+        elif any(np.allclose(line, other, atol=0.1) for other in adjusted):
+            look = point_style(index)  # its line would hide that of NAME+threshold
+        else:
+            axes.plot(*np.c_[point, line], **look)[0].set_marker("")
+        axes.plot(*point, **point_style(index))
+        handles += axes.plot([], [], **look)
     axes.set(xlabel=x_title, ylabel="Worst-group test accuracy (%)")
     add_legend(figure, handles, list(shown))
+
+
+def _is_adjusted(entry: Entry) -> bool:
+    return all((result.folder / TRADEOFF).is_file() for result in entry.results.values())
