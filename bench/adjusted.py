@@ -81,6 +81,7 @@ def adjust(base: type[Method], part: type[Adjustment]) -> type[Adjusted]:
     }
     cls: type[Adjusted] = type(name, (Adjusted,), members)
     cls.budget = cls.budget_over(base.budget)
+    cls.sgd_keys = tuple(cls.prefixed(dict.fromkeys(base.sgd_keys)))
     cls.presets = {data: cls.prefixed(own) for data, own in base.presets.items()}
     cls.spaces = {data: cls.prefixed(own) for data, own in base.spaces.items()}
     return cls

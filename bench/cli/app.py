@@ -3,8 +3,11 @@
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from itertools import pairwise
+from typing import Any
 
 import typer
+from typer.main import get_command
 
 from bench.errors import BenchError
 from bench.support import progress
@@ -54,7 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Only the command asked for is imported, which keeps the quick ones quick.
     names = arguments[:1] if arguments and arguments[0] in _COMMANDS else _COMMANDS
     try:
-        build_app(names)(arguments, prog_name="python -m bench")
+        _warn_of_repeats(app := build_app(names), arguments)
+        app(arguments, prog_name="python -m bench")
     except SystemExit as done:
         return done.code if isinstance(done.code, int) else int(done.code is not None)
     except BenchError as error:
@@ -70,6 +74,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         return _fail("A path starts with ~ and the name of no known user. Write it in full.")
     return 0
+
+
+def _warn_of_repeats(app: typer.Typer, arguments: Sequence[str]) -> None:
+    """The parser keeps the last without a word. Scripts may rely on that, so it is no error."""
+    command: Any = get_command(app)
+    for word in arguments:
+        command = getattr(command, "commands", {}).get(word, command)
+    options = (own for own in command.params if own.param_type_name == "option")
+    single = {flag for own in options if not (own.multiple or own.is_flag) for flag in own.opts}
+    given: dict[str, list[str]] = {}
+    for word, following in pairwise([*arguments, ""]):
+        flag, equals, value = word.partition("=")
+        if flag in single:
+            given.setdefault(flag, []).append(value if equals else following)
+    for flag, values in given.items():
+        if len(set(values)) > 1:
+            progress.warn(f"{flag} is given {len(values)} times, and only {values[-1]} is used.")
 
 
 def _fail(message: str) -> int:

@@ -51,17 +51,18 @@ def carry_out_adjusted(run: Run, workspace: Workspace, device: torch.device) -> 
         stored = read_arrays(result.folder / PREDICTIONS)
         model = _model_of(result, stored, setup, task)
         logits = stored.get("val_logits")
+        rows = stored["val_rows"] if "val_rows" in stored else _scored_rows(result, setup, task)
         if logits is None and not isinstance(model, _Unsaved) and _fits_no_validation(setup):
-            rows = task.validation.take(np.searchsorted(task.validation.rows, stored["val_rows"]))
-            logits = logits_of(model, rows.inputs, task.n_classes)
+            inputs = task.validation.inputs.take(np.searchsorted(task.validation.rows, rows))
+            logits = logits_of(model, inputs, task.n_classes)
         if logits is None:
             raise BenchError(
                 f"{result.folder} holds no logits of validation rows that its model did not fit. "
-                "If an earlier release stored it, delete it and repeat the command. A method of "
-                "your own gives them as Fit.val_logits."
+                "If an earlier release stored it, repeat the command under another --out. A method "
+                "of your own gives them as Fit.val_logits."
             )
         setup = setup.with_budget(Budget(**run.config.budget))
-        fit, shifts, prices = adjusted(adjustment, setup, task, model, stored["val_rows"], logits)
+        fit, shifts, prices = adjusted(adjustment, setup, task, model, rows, logits)
         head, inputs = on_features(model, test.inputs)
         curve = prices.curve(
             Objective(test.y, test.membership(), setup.allocation.data.mean_weights),
@@ -110,6 +111,12 @@ class _Unsaved:
 
     def logits(self, inputs: Inputs) -> FloatArray:
         return self.on_test
+
+
+def _scored_rows(result: Result, setup: Setup, task: Task) -> IntArray:
+    """Release 0.1.0 kept only their groups' sizes. A method that fitted on target had val alone."""
+    whole = setup.allocation.validation.take(task.validation.rows).membership().sum(axis=0)
+    return (task.validation if whole.tolist() == result.content["val"]["sizes"] else task.val).rows
 
 
 def _fits_no_validation(setup: Setup) -> bool:

@@ -87,18 +87,18 @@ def perform(
                 "make them."
             )
         # Otherwise every trial would take the phase on, and all but one would wait.
-        if upstream and job.phase and missing_phases(runs, workspace):
+        if upstream and job.phase and missing_phases(unfinished, workspace):
             raise BenchError(upstream.error)
 
     asked = by_base(run for run in job.runs if not store.is_finished(run))
     if not (runs := list(asked)):
         return None
+    unfinished = [run for run in runs if not store.is_finished(run)]
     if failure := attempt(prepare):
         failure = upstream or failure
     elif job.kind == "phase":
-        failure = attempt(lambda: make_phases(runs, workspace, resolve_device(device)))
+        failure = attempt(lambda: make_phases(unfinished, workspace, resolve_device(device)))
     elif not job.makes:
-        unfinished = [run for run in runs if not store.is_finished(run)]
         failures = [fit(batch) for batch in batches(unfinished, store)]
         failures += [adjust(base, run) for base in asked for run in asked[base] if run != base]
         return _last(failures)

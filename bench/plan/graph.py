@@ -95,7 +95,8 @@ def _jobs(runs: Sequence[Run], workspace: "Workspace") -> list[Job]:
     jobs = _last_layer_jobs([run for run in runs if on_features[run]], workspace)
     jobs += [Job("network", (run,)) for run in runs if not on_features[run]]
     jobs.sort(key=lambda job: places[job.runs[0].source])
-    return _with_phases(jobs, missing_phases(runs, workspace))
+    to_fit = [run for run in runs if not workspace.store.is_finished(run)]  # others are adjusted
+    return _with_phases(jobs, missing_phases(to_fit, workspace))
 
 
 def batches(runs: Sequence[Run], store: Store) -> list[list[Run]]:

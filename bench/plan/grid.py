@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 MOST_RUNS = 100_000
 _LARGEST_SEED = 2**32 - 1
 _DRAWS_A_TRIAL = 20  # a small space repeats itself; after this many draws a trial it is spent
+_DRAWS_IN_VAIN = 10_000  # or after this many in a row that gave nothing new
 
 
 @dataclass(frozen=True)
@@ -172,16 +173,18 @@ def _check_runs(runs: Sequence[Run], workspace: "Workspace") -> None:
     from bench.plan.checks import check_run
 
     divisions: set[tuple[int, float | None]] = set()
-    for run in runs:
-        division = (run.seed, run.recipe["heldout"] if run.recipe else None)
-        if run.seed == runs[0].seed:
-            check_run(run, workspace)
-        elif division not in divisions and not workspace.store.is_finished(run):
-            try:
+    with progress.track("checking the runs", len(runs)) as advance:
+        for run in runs:
+            division = (run.seed, run.recipe["heldout"] if run.recipe else None)
+            if run.seed == runs[0].seed:
                 check_run(run, workspace)
-            except BenchError as error:
-                raise BenchError(f"{run}: {error}") from None
-        divisions.add(division)
+            elif division not in divisions and not workspace.store.is_finished(run):
+                try:
+                    check_run(run, workspace)
+                except BenchError as error:
+                    raise BenchError(f"{run}: {error}") from None
+            divisions.add(division)
+            advance()
 
 
 def _check_class_scores(runs: Sequence[Run], workspace: "Workspace") -> None:
@@ -249,12 +252,15 @@ def _trials(pairing: Pairing, count: int | None) -> dict[Config, Recipe | None]:
     name, space = pairing.method.name, pairing.space() if count else {}
     wanted = count if count and space else 1
     trials: dict[Config, Recipe | None] = {}
+    seen, last_new = set(), 0
     for draw in range(wanted * _DRAWS_A_TRIAL):
-        params = pairing.params(draw_trial(space, draw) if draw else {})
-        recipe = pairing.recipe(params)
-        trials[pairing.config(params, recipe)] = recipe
-        if len(trials) == wanted:
+        if len(trials) == wanted or draw - last_new > _DRAWS_IN_VAIN:
             break
+        if repr(drawn := draw_trial(space, draw) if draw else {}) not in seen:
+            seen.add(repr(drawn))
+            last_new, params = draw, pairing.params(drawn)
+            recipe = pairing.recipe(params)
+            trials[pairing.config(params, recipe)] = recipe
     if count and len(trials) < count:
         progress.warn(f"{name} has only {len(trials)} distinct trial(s) to search, not {count}.")
     for key, reason in pairing.idle_keys().items():

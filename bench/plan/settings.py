@@ -134,6 +134,8 @@ class Pairing:
     def config(self, params: Params, recipe: Recipe | None) -> Config:
         budget = self.method.budget.under(self.select)
         idle = budget == self.method.budget and self.select in self.method(params).idle_rules()
+        if recipe and recipe.learner in SOLVED_MODELS and budget.val == "none":
+            idle &= not issubclass(self.method, NetworkMethod)  # unasked, log loss chooses
         return Config(
             dataset=self.dataset.label,
             fingerprint=self.data.fingerprint,

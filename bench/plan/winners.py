@@ -10,7 +10,7 @@ from bench import registry
 from bench.plan.adjusted_runs import base_run
 from bench.plan.grid import Grid, Plan
 from bench.plan.settings import settings_of
-from bench.recipe import Recipe
+from bench.recipe import SOLVED_MODELS, Recipe
 from bench.store.config import Request, Run, format_seeds
 from bench.store.results import Store
 from bench.store.selection import winner
@@ -59,6 +59,8 @@ def _table(grid: Grid, run: Run, seeds: str) -> dict[str, Any]:
     config, given = run.config, grid.settings
     cls = registry.find_method(config.method)
     idle = set(cls(cls.Params.parse(config.params, cls.name)).idle_keys())
+    if run.recipe and Recipe(**run.recipe).learner in SOLVED_MODELS:
+        idle |= {*cls.recipe_keys().values(), *cls.sgd_keys}
     idle -= set(settings_of(cls, given))
     settings = {
         cls.name: {key: value for key, value in config.params.items() if key not in idle},

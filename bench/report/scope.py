@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bench.errors import BenchError, unknown
+from bench.recipe import SMALL_MODELS
 from bench.report import published
 from bench.report.entries import Entry, collect, flat_settings, requested, uncovered
 from bench.report.layout import column_settings
@@ -166,9 +167,19 @@ def _addressed(entry: Entry) -> dict[str, Any]:
     """An entry's settings under the names that --set uses."""
     config = entry.config
     own = flat_settings(config) | {"trials": entry.trials, "id": config.id[:6]}
+    own = {key: own[key] for key in own if key.removeprefix("stage1.") not in _idle_keys(entry)}
     named = {k if k.startswith("stage1.") else f"{config.method}.{k}": v for k, v in own.items()}
     named |= {key: value for key, value in config.params.items() if "." in key}  # of a part
     return named | column_settings(config) | {"trials": entry.trials, "select": entry.rule}
+
+
+def _idle_keys(entry: Entry) -> set[str]:
+    """Every recipe holds these, whatever kind of rows it reads."""
+    of_images, of_text = {"image_size", "square_crop", "augment"}, {"max_length"}
+    if (entry.config.stage1 or {}).get("model") in set(SMALL_MODELS) - {"tiny-cnn"}:
+        return of_images | of_text
+    steps = next((own.content.get("preprocessing") for own in entry.results.values()), None)
+    return set() if not steps else of_images if "max_length" in steps else of_text
 
 
 def _equal(value: Any, text: str) -> bool:

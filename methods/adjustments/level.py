@@ -15,7 +15,7 @@ from bench.levelling.objective import maximise
 from bench.levelling.offsets import class_offsets
 from bench.method import Budget
 from bench.predictor import LinearHead, Predictor, softmax
-from bench.support.arrays import FloatArray, IntArray
+from bench.support.arrays import BoolArray, FloatArray, IntArray
 
 from ..cross_fitted._cross_fitting import FOLDS, balanced_heads
 
@@ -33,10 +33,14 @@ class GroupOffsets(Predictor, kind="group-offsets"):
     group_offsets: FloatArray  # classes × attributes
     scale: float
     attribute: LinearHead
+    present: BoolArray  # the classes that have validation rows
 
     def logits(self, inputs: Inputs) -> FloatArray:
         chances = softmax(self.attribute.logits(inputs))
-        return self.class_offsets + self.scale * np.log(chances @ np.exp(self.group_offsets).T)
+        shifts = self.scale * np.log(chances @ np.exp(self.group_offsets).T)
+        # The fit cannot see what all present classes share, so an absent one must share it too.
+        shifts[:, ~self.present] = shifts[:, self.present].mean(axis=1, keepdims=True)
+        return self.class_offsets + shifts
 
 
 class Level(Adjustment):
@@ -74,7 +78,7 @@ class Level(Adjustment):
         for share, start in zip(mean_shares, starts, strict=True):
             own = partial(value, base=(given.logits + start) / unit, share=share)
             offsets, factor = parts(maximise(own, np.zeros(1 + sizes.size)))
-            found.append(GroupOffsets(start, offsets, unit * factor, head))
+            found.append(GroupOffsets(start, offsets, unit * factor, head, sizes.any(axis=1)))
         return found
 
 

@@ -1,6 +1,7 @@
 """NAME+threshold and NAME+level, as commands treat them."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -119,3 +120,18 @@ def test_a_network_of_images_is_levelled_on_its_own_features(bench, tmp_path):
     results = by_method(bench)
     assert results["erm+level"]["test"]["worst_group"] > results["erm"]["test"]["worst_group"]
     bench("export", "model", tmp_path / "model", "--method=erm+level")
+
+
+def test_a_first_phase_is_not_made_again_for_an_adjustment(bench, path, monkeypatch):
+    run(bench, path, "jtt", "--set=stage1.epochs=2")
+    shutil.rmtree(bench.out / "_cache")
+    monkeypatch.setattr(task, "train", None)
+    run(bench, path, "jtt+threshold", "--set=stage1.epochs=2")
+    assert len(bench.results()) == 2
+
+
+def test_a_winners_file_of_a_solved_learner_repeats_without_a_warning(bench, path):
+    run(bench, path, "gla+threshold", "--search=2", "--set=stage1.model=logistic")
+    (winners,) = (bench.out / "_winners").iterdir()
+    assert "no effect" not in bench("run", "--config", winners).stderr
+    assert len(bench.results()) == 4

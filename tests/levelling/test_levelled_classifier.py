@@ -9,7 +9,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassif
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.multiclass import OutputCodeClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -105,6 +105,7 @@ def test_groups_reach_it_inside_a_search():
     [
         (LevelledClassifier(LogisticRegression(), "levle"), "level"),
         (LevelledClassifier(LogisticRegression(), max_cost=2), "max_cost"),
+        (LevelledClassifier(LogisticRegression(), cv=GroupKFold(2)), "cv=list"),
         (LevelledClassifier(OutputCodeClassifier(LinearSVC())), "no scores"),
         (LevelledClassifier(FrozenEstimator(LinearSVC().fit(VAL[0], VAL[1] + 5))), "classes"),
     ],
@@ -112,3 +113,15 @@ def test_groups_reach_it_inside_a_search():
 def test_refusals(model, message):
     with pytest.raises(BenchError, match=message):
         model.fit(*TRAIN)
+
+
+def test_a_class_without_labelled_rows_does_not_take_over():
+    arrays = feature_arrays(n_classes=3, rows=900, seed=3)
+    trained = LogisticRegression().fit(arrays["train_x"], arrays["train_y"])
+    x, y, groups = (arrays[f"val_{part}"][arrays["val_y"] < 2] for part in "xyg")
+    model = LevelledClassifier(FrozenEstimator(trained)).fit(x, y, groups % 2)
+    before, after = (
+        worst_group_score(arrays["test_y"], own.predict(arrays["test_x"]), arrays["test_g"] % 2)
+        for own in (trained, model)
+    )
+    assert after > before

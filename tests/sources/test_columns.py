@@ -119,6 +119,14 @@ def test_a_given_split_that_divides_a_unit_is_named(tmp_path):
         assert "20 of its values are in several splits" in warning
 
 
+def test_several_thresholds_give_bands(tmp_path):
+    ages = people() | {"a": [29, 29, 30, 30, 59.5, 59.5, 60, 60] * 15}
+    expected = fingerprint(tmp_path, people() | {"a": [0, 0, 1, 1, 1, 1, 2, 2] * 15})
+    assert fingerprint(tmp_path, ages, threshold="a:60,a:30") == expected
+    with pytest.raises(BenchError, match="31 and 40 leave a band empty"):
+        fingerprint(tmp_path, ages, threshold="a:31,a:40")
+
+
 def test_scores_need_a_threshold(tmp_path):
     rng = np.random.default_rng(0)
     y, a = (np.arange(120) // step % 2 for step in (1, 2))

@@ -80,3 +80,19 @@ def test_older_trials_copied_alone_get_no_star(bench, stored, tmp_path):
     shutil.copytree(bench.out / "f.npz" / "dfr", tmp_path / "copy" / "f.npz" / "dfr")
     table = bench("table", "--out", tmp_path / "copy").stdout
     assert "trial" in table and "*" not in table
+
+
+def test_its_runs_are_adjusted_as_new_ones_are(bench, stored, tmp_path):
+    command, before = list(RUNS), written(bench.out, "**/result.json")
+    place = command.index("--methods") + 1
+    unfitted = {own["method"] for own in stored if own["budget"]["val"] != "fit"}
+    names = command[place].split(",")
+    command[place] = ",".join(f"{name}+threshold" if name in unfitted else name for name in names)
+    for out in (bench.out, tmp_path / "new"):
+        bench(*command, "--out", out)
+    then, now = (
+        {r["method"]: r["predictions"].tolist() for r in results if "+" in r["method"]}
+        for results in (bench.results(), bench.results(tmp_path / "new"))
+    )
+    assert "erm+threshold" in then and then == now
+    assert before.items() <= written(bench.out, "**/result.json").items()

@@ -136,3 +136,12 @@ def test_another_learners_setting_is_refused(bench, tmp_path, dataset, settings,
     assert message in bench.refuses(
         "run", "--methods=erm", "--datasets", dataset, "--set", *settings
     )
+
+
+def test_asked_for_mean_accuracy_erm_does_not_choose_by_log_loss(bench, tmp_path):
+    path = feature_file(tmp_path / "f.npz")
+    bench(
+        "run", "--methods=erm", "--datasets", path, "--select=mean", "--set=stage1.model=logistic"
+    )
+    (result,) = bench.results()
+    assert result["select"] == "mean" and "chosen_by" not in result["details"]

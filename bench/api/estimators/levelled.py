@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import StratifiedKFold, cross_val_predict
+from sklearn.model_selection import (
+    GroupKFold,
+    LeaveOneGroupOut,
+    StratifiedGroupKFold,
+    StratifiedKFold,
+    cross_val_predict,
+)
 from sklearn.utils import Tags, get_tags, indexable
 from sklearn.utils.validation import check_is_fitted
 
@@ -131,6 +137,11 @@ class LevelledClassifier(MetaEstimatorMixin, GroupClassifier):
             if counts.min() < 2:
                 raise InvalidData(f"Class {counts.idxmin()!r} has 1 sample, and folds need two.")
             folds = StratifiedKFold(min(folds, counts.min()), shuffle=True, random_state=seed)
+        if isinstance(folds, GroupKFold | StratifiedGroupKFold | LeaveOneGroupOut):
+            raise InvalidData(
+                f"{type(folds).__name__} needs units such as people, and `groups` holds the "
+                "attribute. Give its splits instead: cv=list(splitter.split(X, y, people))."
+            )
         scores = cross_val_predict(clone(self.estimator), X, y, cv=folds, method=method)
         return estimator, _as_logits(scores, method, len(estimator.classes_))
 

@@ -27,7 +27,7 @@ _LEVELS_OF_A_DOSE = 3
 def apply_thresholds(
     columns: Sequence[Column], params: TableParams, separator: str | None, notes: Notes
 ) -> list[Column]:
-    """The label and attributes, with 1 from a threshold up and 0 below it."""
+    """The label and attributes, as the number of their thresholds that each value reaches."""
     numbers = {own.name: _distinct_numbers(own, params) for own in columns}
     fractional = [name for name, values in numbers.items() if (values % 1).any()]
     thresholds = _thresholds(params.threshold or (), list(numbers), fractional)
@@ -54,10 +54,11 @@ def _distinct_numbers(column: Column, params: TableParams) -> FloatArray:
     return np.unique(values[np.isfinite(values)])
 
 
-def _thresholds(given: Sequence[str], names: list[str], scores: list[str]) -> dict[str, float]:
+def _thresholds(given: Sequence[str], names: list[str], scores: list[str]) -> dict[str, set[float]]:
     """One without a column's name is for every score, or if there is none, for the label."""
-    thresholds: dict[str, float] = {}
-    for entry in sorted(given, key=lambda entry: ":" in entry):
+    unnamed: dict[str, set[float]] = {}
+    named: dict[str, set[float]] = {}
+    for entry in given:
         name, _, number = entry.rpartition(":")
         value = float(parse_numbers([number.strip()], ".")[0])
         several = sum(":" not in other for other in given) > 1
@@ -66,11 +67,12 @@ def _thresholds(given: Sequence[str], names: list[str], scores: list[str]) -> di
                 f"data.threshold has {entry!r}. Give one number, as in 0.5, or COLUMN:NUMBER for "
                 f"some of {listing(names)}."
             )
-        thresholds |= dict.fromkeys(map(fold, [name] if name else scores or names[:1]), value)
-    return thresholds
+        for own in [name] if name else scores or names[:1]:
+            (named if name else unnamed).setdefault(fold(own), set()).add(value)
+    return unnamed | named
 
 
-def _cut(column: Column, threshold: float, params: TableParams, separator: str | None) -> Column:
+def _cut(column: Column, cuts: set[float], params: TableParams, separator: str | None) -> Column:
     column = _bare(column, params)
     if not (marks := fitting_marks(column)):
         raise BenchError(
@@ -79,13 +81,16 @@ def _cut(column: Column, threshold: float, params: TableParams, separator: str |
         )
     mark = marks[0] if len(marks) == 1 else params.decimal or settle_mark(column, set(), separator)
     values = read_numbers(column, mark)
-    above = values >= threshold
-    if not 0 < above.sum() < (~np.isnan(values)).sum():
+    known, edges = ~np.isnan(values), sorted(cuts)
+    bands = np.searchsorted(edges, values, side="right")
+    if len(np.unique(bands[known])) <= len(edges):
+        listed = " and ".join(f"{edge:g}" for edge in edges)
+        fault = f"{listed} leave a band empty" if edges[1:] else f"{listed} does not divide it"
         raise BenchError(
             f"Column '{column.name}' runs from {np.nanmin(values):g} to {np.nanmax(values):g}, so "
-            f"{threshold:g} does not divide it. Set data.threshold={column.name}:NUMBER."
+            f"{fault}. Set data.threshold={column.name}:NUMBER."
         )
-    return replace(column, cells=np.select([np.isnan(values), above], ["", "1"], "0").tolist())
+    return replace(column, cells=np.where(known, bands.astype(str), "").tolist())
 
 
 def _name_score(column: Column, values: FloatArray, notes: Notes) -> None:

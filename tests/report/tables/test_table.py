@@ -169,6 +169,22 @@ def test_summary_holds_the_requests_alone(fake):
     assert "DFR" not in text
 
 
+def test_a_filter_on_images_leaves_a_table_of_numbers_alone(fake, rows):
+    for size, worst in ((112, 70), (224, 80)):
+        fake.add(config(stage1={"image_size": size}), [worst])
+    fake.add(config(dataset="bank", stage1={"model": "linear", "image_size": 224}), [90])
+    shown = rows("table", "--where", "stage1.image_size=112")
+    assert sorted(row["worst_group"] for row in shown) == [0.7, 0.9]
+
+
+def test_a_repeated_flag_says_which_value_counts(bench, fake):
+    fake.add(config(), [80])
+    outcome = bench(
+        "table", "--out=elsewhere", "--out", bench.out, "--where=trials=1", "--where=gsr.lr=1"
+    )
+    assert "--out is given 2 times" in outcome.stderr and "--where" not in outcome.stderr
+
+
 def test_filters_narrow_the_table_and_refuse_what_matches_nothing(bench, fake, rows):
     assert "no runs" in bench.refuses("table")
     fake.add(config("dfr"), [70])
