@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit
 
 from bench.support.arrays import BoolArray, FloatArray, IntArray
 
@@ -53,7 +51,7 @@ class Objective:
         """
         (margins, rivals), every = self._margins(logits), np.arange(len(self.y))
         widths = (width * self._sizes.astype(float) ** power)[self._groups]
-        counts = expit(margins[self._rows] / widths)
+        counts = _sigmoid(margins[self._rows] / widths)
         accuracy = np.bincount(self._groups, counts) / self._sizes
         # Among tiny groups, the lowest accuracy is mostly luck.
         lowest, sharpness = accuracy.min(), min(sharpness, SHARPNESS_A_ROW * self._sizes.mean())
@@ -62,7 +60,7 @@ class Objective:
         slopes = (focus / focus.sum() / self._sizes)[self._groups] * counts * (1 - counts) / widths
         on_margins = np.bincount(self._rows, slopes, len(every))
         if mean_share:
-            counts = expit(margins / (width := widths.mean()))
+            counts = _sigmoid(margins / (width := widths.mean()))
             value += mean_share * (counts @ self._in_mean - value)
             on_margins += mean_share * (self._in_mean * counts * (1 - counts) / width - on_margins)
         gradient = np.zeros(logits.shape)
@@ -92,6 +90,8 @@ def from_log_odds(odds: FloatArray) -> FloatArray:
 def maximise(
     value_and_gradient: Callable[[FloatArray], tuple[float, FloatArray]], start: FloatArray
 ) -> FloatArray:
+    from scipy.optimize import minimize
+
     def negated(point: FloatArray) -> tuple[float, FloatArray]:
         value, gradient = value_and_gradient(point)
         return -value, -gradient
@@ -99,3 +99,7 @@ def maximise(
     options = {"maxiter": _MOST_STEPS, "ftol": 1e-7}
     found = minimize(negated, start, jac=True, method="L-BFGS-B", options=options)
     return found.x if np.isfinite(found.x).all() else start
+
+
+def _sigmoid(values: FloatArray) -> FloatArray:
+    return (1 + np.tanh(values / 2)) / 2

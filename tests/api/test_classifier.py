@@ -193,7 +193,10 @@ def test_bad_data_is_named(message):
     ("arguments", "message"),
     [
         ({"method": "crm"}, "Did you mean"),
-        ({"method": "jtt", "params": {"stage1.model": "resnet18"}}, "linear or mlp"),
+        (
+            {"method": "jtt", "params": {"stage1.model": "resnet18"}},
+            "linear, mlp, logistic or trees",
+        ),
         ({"params": {"stage1.epochs": 3}}, "stage1.epochs is unused"),
         ({"params": {"steps": 3}}, "Unknown key 'cmr.steps'"),
     ],

@@ -43,7 +43,7 @@ def test_every_form_of_input_gives_the_plain_answer(convert, groups):
 
 def test_defaults_are_the_methods():
     ours = {name: p.default for name, p in inspect.signature(fit_gsr).parameters.items()}
-    theirs = find_method("gsr").Params().model_dump(exclude={"trace"})
+    theirs = find_method("gsr").Params().model_dump(exclude={"trace", "row_norm"})
     assert {name: ours[name] for name in theirs} == theirs
 
 

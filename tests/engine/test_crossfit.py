@@ -23,9 +23,9 @@ def problem(rows, columns, n_classes, seed=0):
     return x.astype(np.float16), y, folds, weights / weights.sum(1, keepdims=True)
 
 
-def fitted(x, y, folds, weights, *penalties):
+def fitted(x, y, folds, weights, *penalties, **options):
     x, y, folds, weights = map(torch.from_numpy, (x, y, folds, weights))
-    found = FoldHeads(x, y, int(y.max()) + 1, folds, len(weights))
+    found = FoldHeads(x, y, int(y.max()) + 1, folds, len(weights), **options)
     for penalty in penalties:
         found.fit(weights, penalty, 1e-5)
     return found
@@ -34,12 +34,11 @@ def fitted(x, y, folds, weights, *penalties):
 @pytest.mark.parametrize("in_blocks", [False, True])
 @pytest.mark.parametrize("shape", [(300, 8, 2), (300, 8, 3), (400, 6, 7), (130, 250, 2)], ids=str)
 def test_each_head_is_scikit_learns_on_the_rows_outside_its_fold(shape, in_blocks, monkeypatch):
-    monkeypatch.setattr(heads, "BIAS_PENALTY", 0)  # as scikit-learn's
     if in_blocks:
         monkeypatch.setattr(kernels, "SMALL_ELEMENTS", 0)
         monkeypatch.setattr(kernels, "BLOCK_ELEMENTS", 1)
     x, y, folds, weights = problem(*shape)
-    found, penalty = fitted(x, y, folds, weights, 1.0, 0.02), 0.02
+    found, penalty = fitted(x, y, folds, weights, 1.0, 0.02, bias_penalty=0), 0.02
     assert found.converged
 
     expected = np.zeros((len(y), shape[2]))

@@ -29,10 +29,11 @@ def assert_as_before(name, outputs):
 
 def test_no_finished_run_is_repeated_and_all_are_tabled(bench, stored):
     before = written(bench.out, "**/result.json")
-    assert "Skipping 12 finished" in bench(*RUNS).stderr
+    assert "Skipping 11 finished" in bench(*RUNS).stderr  # all but CMR, which has a new version
     assert "Skipping 3 finished" in bench(*SEARCH).stderr
-    assert written(bench.out, "**/result.json") == before
+    assert before.items() < written(bench.out, "**/result.json").items()
     table = bench("table", "--metric", "ece").stdout
+    assert "CMR (version=2)" in table and "CMR (version=3)" in table
     assert all(result["method_title"] in table for result in stored)
     assert "nearly uniform" in table
 
@@ -42,7 +43,11 @@ def test_new_runs_have_the_same_ids_predictions_and_scores(bench, stored, tmp_pa
         bench(*command, "--out", tmp_path / "new")
     kept = ("val", "test", "flags", "search_score", "best_step")
     then, now = (
-        {r["folder"].name: [r["predictions"].tolist(), *map(r.get, kept)] for r in results}
+        {
+            r["folder"].name: [r["predictions"].tolist(), *map(r.get, kept)]
+            for r in results
+            if r["method"] != "cmr"
+        }
         for results in (stored, bench.results(tmp_path / "new"))
     )
     assert now == then

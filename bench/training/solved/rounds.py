@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import log_softmax
 
 from bench.data import Split
 from bench.recipe import Recipe
@@ -59,4 +58,5 @@ def by_log_loss(rows: Split) -> Callable[[Network], float]:
 
 
 def row_losses(logits: FloatArray, y: IntArray) -> FloatArray:
-    return -log_softmax(logits, axis=1)[np.arange(len(y)), y]
+    shifted = logits - logits.max(axis=1, keepdims=True)
+    return np.log(np.exp(shifted).sum(axis=1)) - shifted[np.arange(len(y)), y]

@@ -27,6 +27,7 @@ def test_plot_writes_both_formats_at_column_width(bench, fake, tmp_path):
     assert {path.stem.partition("-birds")[0] for path in paths} == set(KINDS) - {
         "overview",
         "ranks",
+        "tradeoff",  # the fake runs store no logits
     }
     for pdf, png in zip(paths[::2], paths[1::2], strict=True):
         assert pdf.read_bytes().startswith(b"%PDF") and b"/Type3" not in pdf.read_bytes()
