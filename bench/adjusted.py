@@ -62,6 +62,12 @@ def parts_of(method: type[Method]) -> tuple[type[Part], ...]:
     return method.parts if issubclass(method, Joined) else ()
 
 
+def code_of(method: type[Method]) -> dict[str, str] | None:
+    """What identifies the code of those of its parts that are a user's file or class."""
+    parts = (method, *parts_of(method))
+    return {part.name: part._code_id for part in parts if part._code_id} or None
+
+
 @cache
 def adjust(base: type[Method], part: type[Adjustment]) -> type[Adjusted]:
     name = f"{base.name}+{part.name}"

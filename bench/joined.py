@@ -113,6 +113,7 @@ class Joined(NetworkMethod):
     def fit(self, task: Any) -> Fit:
         inferred = self.inference.infer(_within(self.inference.budget, task))
         key = {"trainer": [self.trainer.name, self.trainer.version], **task._cache_key}
+        key["trainer code"] = self.trainer._code_id
         key["groups"] = digest(inferred.groups, inferred.attributes, inferred.validation)
         task = replace(task, recipe=self.trainer.recipe(task.recipe), _cache_key=key)
         task = _within(self.trainer.budget, task)

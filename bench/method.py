@@ -103,6 +103,7 @@ class Part(ABC):
     # Which of logistic and trees can serve it, and the parameters that they leave without effect.
     learners: ClassVar[Collection[str]] = ()
     sgd_keys: ClassVar[Collection[str]] = ()
+    _code_id: ClassVar[str | None] = None  # the harness sets it for a user's file or class
 
     def __init__(self, params: Any) -> None:
         self.params = params

@@ -15,6 +15,7 @@ from bench.support import interrupt, progress
 
 PathName = str | os.PathLike[str]
 Names = PathName | Iterable[PathName]
+Parts = PathName | type | Iterable[PathName | type]  # of methods or datasets
 DEFAULT_OUT = Path("results/runs")
 
 
@@ -22,8 +23,15 @@ DEFAULT_OUT = Path("results/runs")
 def command() -> Iterator[None]:
     """A call that stands for one command."""
     progress.forget_warnings()
+    forget_own_code()
     with interrupt.as_keyboard_interrupt(), torch_defaults():
         yield
+
+
+def forget_own_code() -> None:
+    """Each command reads the user's files anew. One that never met any imports nothing here."""
+    if adopted := sys.modules.get("bench.own_code.adopted"):
+        adopted.forget()
 
 
 @contextmanager
@@ -56,9 +64,19 @@ def as_names(given: Names, argument: str) -> list[str]:
         raise BenchError(f"{argument} is empty. Give one or more names.")
     if not all(isinstance(name, str | os.PathLike) for name in names):
         raise BenchError(
-            f"{argument} takes names or paths. For arrays in memory, use bench.RobustClassifier."
+            f"{argument} takes names, paths or classes. For arrays in memory, use "
+            "bench.RobustClassifier."
         )
     return [os.fspath(name) for name in names]
+
+
+def as_parts(given: Parts, argument: str) -> list[Any]:
+    """As `as_names`, but classes stay as they are."""
+    if isinstance(given, str) or not isinstance(given, type | Iterable):
+        return as_names(given, argument)
+    items = [given] if isinstance(given, type) else list(given)
+    found = [own if isinstance(own, type) else as_names([own], argument)[0] for own in items]
+    return found or as_names([], argument)
 
 
 def as_setting(value: Any) -> Any:

@@ -22,7 +22,8 @@ class RobustClassifier(GroupClassifier):
     """A classifier of features for the accuracy of its worst group.
 
     Args:
-        method: Any that `run` takes for a feature file, such as cmr, xrm+rwg or erm+level.
+        method: Any that `run` takes for a feature file, such as cmr, xrm+rwg or erm+level,
+            or a method's class.
         params: The method's settings, as in `{"steps": 50}`, `{"rwg.lr": 0.1}` for a part and
             `{"stage1.model": "mlp"}`. `set_params` and searches also take them one by one, as
             `params__steps`.
@@ -42,7 +43,7 @@ class RobustClassifier(GroupClassifier):
 
     def __init__(
         self,
-        method: str = "cmr",
+        method: str | type = "cmr",
         *,
         params: Mapping[str, Any] | None = None,
         random_state: int | np.random.RandomState | None = 1,
@@ -86,12 +87,12 @@ class RobustClassifier(GroupClassifier):
             group_names = tuple(", ".join(map(str, name)) for name in names)
             attributes = attributes_of(names)[group]
             rows = Rows(x, classes, group, attributes, tuple(map(str, distinct)), group_names)
-            budget = registry.find_method(self.method).budget
+            budget = (method := registry.one_method(self.method)).budget
             if groups is None and (budget.train or budget.val != "none"):
                 warnings.warn(NO_GROUPS, stacklevel=2)
             params = {key: as_setting(value) for key, value in dict(self.params or {}).items()}
             device = resolve_device(str(self.device))
-            network, fit, weighted = fit_in_memory(self.method, params, rows, self._seed(), device)
+            network, fit, weighted = fit_in_memory(method, params, rows, self._seed(), device)
         self.classes_, self._network, self._predictor = distinct, network, fit.predictor
         if network is None and predicts_as(head := fit.predictor, LinearHead):
             weight, bias = head.weight.astype(float), head.bias.astype(float)

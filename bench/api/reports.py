@@ -2,22 +2,32 @@
 
 import base64
 import html
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
-from bench.api.arguments import DEFAULT_OUT, Names, PathName, as_names, as_store
+from bench.api.arguments import (
+    DEFAULT_OUT,
+    Parts,
+    PathName,
+    as_names,
+    as_parts,
+    as_store,
+    forget_own_code,
+)
 from bench.errors import BenchError, unknown
-from bench.report.layout import arrange
+from bench.report.layout import Layout, arrange
 from bench.report.metrics import MetricName, find_metric
-from bench.report.notes import warn_of_lacks
+from bench.report.notes import warn_of_caveats, warn_of_lacks
 from bench.report.scope import Scope, check_named
 from bench.report.tables.formats import Format, render
 from bench.report.tables.ranks import NEEDS, mean_ranks
 from bench.report.tables.records import result_records
 from bench.report.tables.results_table import results_table
-from bench.report.tables.table import Table
+from bench.report.tables.settings import settings_records, settings_table
+from bench.report.tables.table import Detail, Table
 from bench.report.wording import spell
 from bench.store.results import Result
 
@@ -88,19 +98,34 @@ def table(
     groups: bool = False,
     ranks: bool = False,
     published: bool = False,
-    methods: Names | None = None,
-    datasets: Names | None = None,
+    methods: Parts | None = None,
+    datasets: Parts | None = None,
     where: Where | None = None,
     studies: bool = False,
     metric: MetricName = "worst-group",
+    config: PathName | None = None,
+    settings: bool = False,
+    caption: str | None = None,
+    label: str | None = None,
+    notes: Detail = "short",
 ) -> Report:
     """A test metric by method and dataset, as `python -m bench table` gives it."""
-    store, wanted = as_store(out), scope(methods, datasets, where, studies)
+    store, wanted = as_store(out), scope(methods, datasets, where, studies, config, out)
     shown = find_metric(metric)
+    if settings and (mean or groups or ranks or published):
+        raise BenchError("--settings shows no scores. Drop --mean, --groups, --ranks, --published.")
+    if (own := wanted.experiment) and not settings:
+        caption, label = caption or own.caption, label or own.label
     entries, figures = (
         wanted.with_published(store, shown) if published else (wanted.entries(store), [])
     )
     layout = arrange(entries)
+    dress = _dresser(layout, notes, caption, label)
+    if settings:
+        return Report(
+            lambda: dress(settings_table(layout, store, notes)),
+            lambda: settings_records(layout, store),
+        )
     ranked = mean_ranks(layout, shown) if ranks else {}
     if ranks and not ranked:
         raise BenchError(
@@ -108,8 +133,10 @@ def table(
             "--datasets or --where."
         )
     return Report(
-        lambda: results_table(
-            layout, shown, mean=mean, groups=groups, figures=figures, ranks=ranked
+        lambda: dress(
+            results_table(
+                layout, shown, mean=mean, groups=groups, figures=figures, ranks=ranked, notes=notes
+            )
         ),
         lambda: result_records(layout, shown, groups, figures, ranked),
     )
@@ -121,23 +148,35 @@ def compare(
     out: PathName = DEFAULT_OUT,
     *,
     level: float = 0.95,
-    methods: Names | None = None,
-    datasets: Names | None = None,
+    methods: Parts | None = None,
+    datasets: Parts | None = None,
     where: Where | None = None,
     studies: bool = False,
     metric: MetricName = "worst-group",
+    config: PathName | None = None,
+    baseline: str | None = None,
+    caption: str | None = None,
+    label: str | None = None,
+    notes: Detail = "short",
 ) -> Report:
     """One method's test metric minus another's, as `python -m bench compare` gives it."""
     from bench.report.statistics import comparison
+    from bench.report.statistics.comparison_table import comparison_records, comparison_table
 
     if not 0.5 <= level <= 0.9999:
         raise BenchError(f"Invalid --level {level:g}. Give a share from 0.5 to 0.9999, as in 0.95.")
-    wanted, named = scope(methods, datasets, where, studies), list(filter(None, [first, second]))
-    if second or methods:
+    if baseline and second:
+        raise BenchError("--baseline is B, so give one of them.")
+    wanted = scope(methods, datasets, where, studies, config, out)
+    first, second = (name and row_name(name) for name in (first, second or baseline))
+    titles = {own.title for own in wanted.experiment.asked} if wanted.experiment else set()
+    named = [name for name in (first, second) if name]
+    if ((first and second) or methods) and titles.isdisjoint(named):
         wanted = replace(wanted, methods=[*named, *wanted.methods])
     entries = wanted.entries(as_store(out))
-    check_named("method", named, entries)
+    check_named("method", [name for name in named if name not in titles], entries)
     layout, shown = arrange(entries), find_metric(metric)
+    dress = _dresser(layout, notes, caption, label)
     warn_of_lacks(layout, shown)
     pairs = comparison.find_pairs(layout, first, second, shown)
     if not pairs:
@@ -148,8 +187,8 @@ def compare(
         )
     found = comparison.compare_pairs(pairs, shown, level)
     return Report(
-        lambda: comparison.comparison_table(layout, found, level),
-        lambda: comparison.comparison_records(found, level),
+        lambda: dress(comparison_table(layout, found, level, notes)),
+        lambda: comparison_records(found, level),
     )
 
 
@@ -157,16 +196,24 @@ def plot(
     kinds: str | Iterable[str] | None = None,
     out: PathName = DEFAULT_OUT,
     *,
-    methods: Names | None = None,
-    datasets: Names | None = None,
+    methods: Parts | None = None,
+    datasets: Parts | None = None,
     where: Where | None = None,
     studies: bool = False,
     metric: MetricName = "worst-group",
+    config: PathName | None = None,
 ) -> Figures:
     """The figures of `python -m bench plot`; by default every kind that the runs allow."""
     store, asked = as_store(out), as_names(kinds, "kinds") if kinds else []
-    layout = arrange(scope(methods, datasets, where, studies).entries(store))
-    from bench.report.figures.gallery import KINDS, score_drawings, stored_weights, weight_drawings
+    narrowed = scope(methods, datasets, where, studies, config, out)
+    layout = arrange(narrowed.entries(store))
+    from bench.report.figures.gallery import (
+        KINDS,
+        score_drawings,
+        stored_weights,
+        tuning_drawings,
+        weight_drawings,
+    )
 
     for kind in asked:
         if kind not in KINDS:
@@ -185,6 +232,7 @@ def plot(
         return stored
 
     drawings = score_drawings(store, layout, wanted, shown)
+    drawings += tuning_drawings(store, layout, narrowed.every(store), wanted, shown)
     drawings += weight_drawings(layout, wanted, weights)
     for kind in asked or ["worst-mean"]:
         if not any(drawing.name.startswith(f"{kind}-") for drawing in drawings):
@@ -193,13 +241,55 @@ def plot(
 
 
 def scope(
-    methods: Names | None, datasets: Names | None, where: Where | None, studies: bool
+    methods: Parts | None,
+    datasets: Parts | None,
+    where: Where | None,
+    studies: bool,
+    config: PathName | None = None,
+    out: PathName = DEFAULT_OUT,
 ) -> Scope:
+    forget_own_code()
     if isinstance(where, Mapping):
         where = [f"{key}={spell(value)}" for key, value in where.items()]
+    experiment = None
+    if config is not None:
+        from bench.api.experiments import read_experiment
+
+        experiment = read_experiment(Path(config), as_store(out))
     return Scope(
-        () if methods is None else as_names(methods, "--methods"),
-        () if datasets is None else as_names(datasets, "--datasets"),
+        () if methods is None else _names(as_parts(methods, "--methods"), "method"),
+        () if datasets is None else _names(as_parts(datasets, "--datasets"), "dataset"),
         [where] if isinstance(where, str) else list(where or ()),
         studies,
+        experiment,
     )
+
+
+def row_name(given: Any) -> str:
+    """A method's name, also from its class or its file."""
+    name, *others = _names([given], "method")
+    if others:
+        raise BenchError(f"{given} has several methods. Name one, as in FILE.py:CLASS.")
+    return name
+
+
+def _names(given: Sequence[Any], kind: str) -> list[str]:
+    """Only a Python file needs the registry, which is slow to import."""
+    names = [getattr(own, "name", "") if isinstance(own, type) else own for own in given]
+    if not any(re.search(r"\.py(:\w+)?(\+|$)", name) for name in names):
+        return names
+    from bench import registry
+
+    return registry.method_names(names) if kind == "method" else registry.dataset_names(names)
+
+
+def _dresser(
+    layout: Layout, notes: Detail, caption: str | None, label: str | None
+) -> Callable[[Table], Table]:
+    if notes not in get_args(Detail):
+        raise unknown("--notes value", str(notes), get_args(Detail))
+    if label and not re.fullmatch(r"[A-Za-z0-9:._/+-]+", label):
+        raise BenchError(f"Invalid --label '{label}'. Use letters, digits and : . _ / + -")
+    if notes == "none":
+        warn_of_caveats(layout)
+    return lambda own: replace(own, caption=caption or own.caption, label=label)

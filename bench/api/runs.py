@@ -9,9 +9,9 @@ import pandas as pd
 
 from bench.api.arguments import (
     DEFAULT_OUT,
-    Names,
+    Parts,
     PathName,
-    as_names,
+    as_parts,
     as_setting,
     as_settings,
     as_store,
@@ -37,8 +37,8 @@ _COLUMNS = (
 
 
 def run(
-    methods: Names | None = None,
-    datasets: Names | None = None,
+    methods: Parts | None = None,
+    datasets: Parts | None = None,
     seeds: int | str | Iterable[int] | None = None,
     settings: Mapping[str, Any] | None = None,
     out: PathName = DEFAULT_OUT,
@@ -53,26 +53,31 @@ def run(
     cluster: PathName | None = None,
     no_wait: bool = False,
     dry_run: bool = False,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    force: bool = False,
+    track: str | Iterable[str] | None = None,
 ) -> pd.DataFrame:
     """Run a seed × method × dataset grid, and return its finished runs as `load_results` does.
 
     The arguments and their defaults are those of `python -m bench run`, with `settings` for
-    `--set`, as in `{"gsr.steps": 50}`. Finished runs are skipped and stopped ones resume. If a
-    run fails, the others finish and are stored, and then `BenchError` is raised.
+    `--set`, as in `{"gsr.steps": 50}`, and `vary` as in `{"gsr.steps": [10, 50]}`. A method or a
+    dataset may be a class. Finished runs are skipped and stopped ones resume. If a run fails,
+    the others finish and are stored, and then `BenchError` is raised.
     """
     if protocol not in (None, *get_args(Protocol)):
         raise unknown("protocol", str(protocol), get_args(Protocol))
     if select not in (None, *RULES):
         raise unknown("selection rule", str(select), RULES)
     flags = Layer(
-        None if methods is None else as_names(methods, "methods"),
-        None if datasets is None else as_names(datasets, "datasets"),
+        None if methods is None else as_parts(methods, "methods"),
+        None if datasets is None else as_parts(datasets, "datasets"),
         None if seeds is None else _seeds(seeds),
         protocol,
         None if search is None else _count(search, "search"),
         None if data_root is None else Path(data_root),
         as_settings({} if settings is None else settings),
         select=select,
+        vary=_variations(vary or {}),
     )
     with command():
         outcome = execute(
@@ -83,6 +88,8 @@ def run(
             cluster=as_setting(cluster),
             no_wait=no_wait,
             dry_run=dry_run,
+            force=force,
+            track=as_parts(track, "track") if track else (),
         )
         outcome.check()
         store, entries = outcome.store, requested(outcome.store, widest(outcome.requests))
@@ -110,6 +117,17 @@ def _seeds(seeds: int | str | Iterable[int]) -> list[int]:
     if isinstance(seeds, str) or not isinstance(seeds, Iterable):
         return parse_seeds(str(seeds))
     return parse_seeds(",".join(map(str, seeds)))
+
+
+def _variations(given: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    varied = {}
+    for section, own in as_settings(given).items():
+        for key, values in own.items():
+            listed = list(values) if isinstance(values, Iterable) else []
+            if isinstance(values, str) or not listed:
+                raise BenchError(f"Give vary a list of values for {section}.{key}.")
+            varied[f"{section}.{key}"] = as_setting(listed)
+    return varied
 
 
 def _count(value: int, argument: str) -> int:

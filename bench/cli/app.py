@@ -9,6 +9,7 @@ from typing import Any
 import typer
 from typer.main import get_command
 
+from bench.api.arguments import forget_own_code
 from bench.errors import BenchError
 from bench.support import progress
 from bench.support.files import is_disk_full
@@ -17,6 +18,7 @@ from bench.support.interrupt import Interrupted
 # bench.cli.NAME holds the function NAME (or `command`), or a Typer `app` of subcommands.
 _COMMANDS = (
     "run",
+    "check",
     "table",
     "list",
     "status",
@@ -30,6 +32,7 @@ _COMMANDS = (
     "speed",
     "doctor",
 )
+_REPORTS = ("table", "compare", "plot", "report")  # in bench.cli.reports
 
 
 def build_app(names: Sequence[str] = _COMMANDS) -> typer.Typer:
@@ -43,7 +46,7 @@ def build_app(names: Sequence[str] = _COMMANDS) -> typer.Typer:
         """
 
     for name in names:
-        module = import_module(f"bench.cli.{name}")
+        module = import_module(f"bench.cli.{'reports.' * (name in _REPORTS)}{name}")
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name)
         else:
@@ -54,6 +57,7 @@ def build_app(names: Sequence[str] = _COMMANDS) -> typer.Typer:
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     progress.forget_warnings()
+    forget_own_code()
     # Only the command asked for is imported, which keeps the quick ones quick.
     names = arguments[:1] if arguments and arguments[0] in _COMMANDS else _COMMANDS
     try:

@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
+from bench.api.reports import scope
 from bench.cli.options import DEFAULT_OUT, Device, Out
-from bench.cli.report_options import Studies, Where
+from bench.cli.reports.options import Studies, Where
 from bench.errors import BenchError
-from bench.report.scope import Scope
 from bench.report.tables.formats import csv_cell
 from bench.store.results import INFERRED, WEIGHTS, Result, Store
 from bench.support import progress
@@ -19,7 +19,7 @@ app = typer.Typer(
     help="Export one run's sample weights, inferred groups, model or features.",
 )
 
-Method = Annotated[str, typer.Option(metavar="NAME", help="The run's method.")]
+Method = Annotated[str, typer.Option(metavar="NAME", help="The run's method, or its file.")]
 Dataset = Annotated[str | None, typer.Option(metavar="NAME", help="Needed if there are several.")]
 Seed = Annotated[int | None, typer.Option(help="Default: the lowest that has finished.")]
 DataRoot = Annotated[
@@ -126,8 +126,9 @@ def _one_run(
     where: list[str] | None,
     studies: bool,
 ) -> Result:
-    scope = Scope([method], [dataset] if dataset else [], where or [], studies)
-    entries = [entry for entry in scope.entries(store) if entry.results]
+    # A Python file is run here, which also brings the classes that its runs need.
+    wanted = scope([method], [dataset] if dataset else None, where, studies)
+    entries = [entry for entry in wanted.entries(store) if entry.results]
     if not entries:
         raise BenchError(f"No run of {method} has finished. See: python -m bench status")
     if entries[1:]:

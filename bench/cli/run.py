@@ -14,6 +14,7 @@ from bench.cli.options import (
     Select,
     split_names,
 )
+from bench.cli.reports.options import Notes
 
 
 def run(
@@ -23,7 +24,11 @@ def run(
     ] = None,
     methods: Annotated[
         str | None,
-        typer.Option(metavar="NAMES", help="From `list`, with commas.", show_default="erm,dfr,gsr"),
+        typer.Option(
+            metavar="NAMES",
+            help="From `list`, or Python files, with commas.",
+            show_default="erm,dfr,gsr",
+        ),
     ] = None,
     datasets: Annotated[
         str | None,
@@ -35,6 +40,10 @@ def run(
     settings: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="METHOD.key, stage1.key or data.key."),
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B,C", help="Run each of these values. May be repeated."),
     ] = None,
     config: Annotated[
         Path | None, typer.Option(metavar="FILE.toml", help="Grids in a file; flags override it.")
@@ -61,10 +70,19 @@ def run(
     jobs: Jobs = 1,
     cluster: Cluster = None,
     no_wait: NoWait = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Repeat finished runs. Each stays until it is replaced.")
+    ] = False,
+    track: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TOOL", help="Log finished runs to tensorboard, wandb or mlflow."),
+    ] = None,
+    notes: Notes = "short",
 ) -> None:
     """Run a seed × method × dataset grid and print its table. Finished runs are skipped."""
+    from bench.api.experiments import described
     from bench.execution.execute import execute
-    from bench.plan.grid import parse_assignments, parse_seeds
+    from bench.plan.grid import parse_assignments, parse_seeds, parse_variations
     from bench.plan.grid_file import Layer, resolve_grids
     from bench.report.summary import summary
 
@@ -77,16 +95,21 @@ def run(
         data_root,
         parse_assignments([*(settings or []), *(more_settings or [])]),
         select=select,
+        vary=parse_variations(vary or []),
     )
+    grids = resolve_grids(flags, config)
     outcome = execute(
-        resolve_grids(flags, config),
+        grids,
         out=out,
         device=device,
         jobs=jobs,
         cluster=cluster,
         no_wait=no_wait,
         dry_run=dry_run,
+        force=force,
+        track=[tool for tools in track or [] for tool in split_names(tools, "--track")],
     )
     if outcome.waited:
-        print(summary(outcome.store, outcome.requests))
+        experiment = described(config, grids, outcome.plans) if config else None
+        print(summary(outcome.store, outcome.requests, notes, experiment))
     outcome.check()

@@ -15,7 +15,7 @@ from bench.cli.options import (
     Select,
     split_names,
 )
-from bench.cli.report_options import FigureFolder, Form, figure_folder
+from bench.cli.reports.options import FigureFolder, Form, figure_folder
 from bench.errors import unknown
 from bench.report.tables.formats import render
 from bench.store.results import Store
@@ -55,6 +55,7 @@ def study(
     no_wait: NoWait = False,
 ) -> None:
     """Vary one condition, print its table and draw its figure. Finished runs are skipped."""
+    from bench import registry
     from bench.execution.execute import execute
     from bench.plan.grid import Grid, check_grids, parse_assignments, parse_seeds
     from bench.plan.studies import parse_levels, plan_study
@@ -66,8 +67,8 @@ def study(
         chosen.levels if levels is None else parse_levels(chosen, split_names(levels, "--levels"))
     )
     grid = Grid(
-        split_names(methods, "--methods"),
-        split_names(datasets, "--datasets"),
+        registry.method_names(split_names(methods, "--methods")),
+        registry.dataset_names(split_names(datasets, "--datasets")),
         parse_seeds(seeds),
         parse_assignments([*(settings or []), *(more_settings or [])]),
         protocol,

@@ -12,7 +12,9 @@ from bench.execution.cluster.profile import load_profile
 from bench.execution.cluster.submit import check_cluster
 from bench.execution.dry_run import describe_plan
 from bench.execution.local import run_locally
+from bench.execution.tracking import Tracking
 from bench.jobs.status import RunStatus, Survey, explain
+from bench.own_code import adopted
 from bench.plan.graph import build_graph
 from bench.plan.grid import Grid, Plan, check_grids, expand_all
 from bench.store.config import Request, Run
@@ -56,13 +58,18 @@ def execute(
     no_wait: bool = False,
     dry_run: bool = False,
     for_study: bool = False,
+    force: bool = False,
+    track: Sequence[str] = (),
 ) -> Outcome:
     store = Store(out.expanduser().absolute())
     _check_options(store, device, jobs, cluster, no_wait)
     profile = None if cluster is None else load_profile(cluster)
     if profile and not dry_run:
         check_cluster(store)
+    tracking = Tracking(store, track)
     check_grids(grids)
+    if jobs > 1 or profile:
+        adopted.packed()  # refuses a class that cannot travel
     from bench.plan.workspace import Workspace
     from bench.training.devices import resolve_device
 
@@ -71,27 +78,33 @@ def execute(
     workspace = Workspace(store)
     plans = expand_all(grids, workspace)
     runs = _runs(plans)
-    todo = [run for run in runs if not store.is_finished(run)]
+    todo = [run for run in runs if force or not store.is_finished(run)]
     if dry_run:
         print("\n".join(describe_plan(runs, todo, workspace, profile)))
         return Outcome(store, plans, waited=False)
 
+    if force:
+        store.force(runs)
+        progress.note("Making every run again. If this stops, go on without --force.")
     graph = build_graph(todo, workspace) if profile is None else []
     workspace.record_inputs(runs)
     for plan in plans:
         for request in (*plan.bases, *plan.requests):
             store.record_request(replace(request, by_run=not for_study))
+        for preset, space in plan.spaces.items():
+            store.record_space(preset, space)
     if len(todo) < len(runs):
         progress.note(f"Skipping {len(runs) - len(todo):,} finished run(s) of {len(runs):,}.")
+    tracking.log(runs)
     if graph:
-        run_locally(graph, workspace, device, jobs)
+        run_locally(graph, workspace, device, jobs, tracking.log)
     elif todo and profile:
         submit_runs(todo, workspace, profile, device)
         if no_wait:
             warn_if_stuck(Survey(store).of_runs(todo))
             progress.note("`status` follows them. Repeat the command to wait for the table.")
             return Outcome(store, plans, waited=False)
-        wait_for(todo, store)
+        wait_for(todo, store, tracking.log)
     for run in runs:
         store.tidy(run)
     for run in (run for plan in plans for run in plan.runs if run.search):

@@ -15,9 +15,10 @@ from bench.plan.phases import task_key
 from bench.plan.workspace import Setup
 from bench.recipe import SMALL_MODELS
 from bench.store.config import Run
+from bench.support.arrays import Array
 from bench.task import FeatureTask, Task
 from bench.training.devices import repeatable
-from bench.training.task import NetworkTask
+from bench.training.task import Curves, NetworkTask
 
 _SMALL_FEATURES = 1 << 19  # values in the held-out set
 
@@ -29,6 +30,11 @@ class Attempt:
     task: Task
     fit: Fit
     seconds: float
+
+    @property
+    def curves(self) -> dict[str, Array]:
+        curves = self.task._curves if isinstance(self.task, NetworkTask) else None
+        return curves.arrays if curves else {}
 
 
 @contextmanager
@@ -57,6 +63,9 @@ def task_of(setup: Setup, device: torch.device) -> Iterator[tuple[Task, Split | 
             _cache=store.cache if store else None,
             _cache_key=task_key(setup, allocation.data),
             _first_stage=lambda own: setup.first_network(own.updated(heldout=0)).network(device),
+            _curves=Curves(lambda *own: allocation.score_validation(*own).groups)
+            if store
+            else None,
         )
         small = recipe.model in SMALL_MODELS
     with repeatable(device, single_thread=small):

@@ -18,7 +18,13 @@ if TYPE_CHECKING:
     from bench.plan.workspace import Workspace
 
 
-def run_locally(jobs: Sequence[Job], workspace: "Workspace", device: str, n_workers: int) -> None:
+def run_locally(
+    jobs: Sequence[Job],
+    workspace: "Workspace",
+    device: str,
+    n_workers: int,
+    ended: Callable[[Sequence[Run]], None] = lambda runs: None,
+) -> None:
     store = workspace.store
     sweep = Sweep.new(store, jobs)
     runs = [run for job in jobs if not job.makes for run in job.runs]
@@ -29,7 +35,12 @@ def run_locally(jobs: Sequence[Job], workspace: "Workspace", device: str, n_work
             with sweep.owned(), progress.track("runs", len(runs)) as advance:
                 for run in runs:
                     store.clear_failure(run)
-                schedule = _Schedule(jobs, sweep, advance)
+
+                def count(own: Sequence[Run]) -> None:
+                    advance(len(own))
+                    ended(own)
+
+                schedule = _Schedule(jobs, sweep, count)
                 if n_workers > 1:
                     _run_on_pool(schedule, Pool(store, device, n_workers))
                 else:
@@ -47,8 +58,10 @@ def run_locally(jobs: Sequence[Job], workspace: "Workspace", device: str, n_work
 class _Schedule:
     """Hands out jobs in order, each once what it needs is there."""
 
-    def __init__(self, jobs: Sequence[Job], sweep: Sweep, advance: Callable[[int], None]) -> None:
-        self.jobs, self._sweep, self._advance = jobs, sweep, advance
+    def __init__(
+        self, jobs: Sequence[Job], sweep: Sweep, ended: Callable[[Sequence[Run]], None]
+    ) -> None:
+        self.jobs, self._sweep, self._ended = jobs, sweep, ended
         self._stack: list[int] = []
         self._blocked: dict[str | None, list[int]] = {job.makes: [] for job in jobs if job.makes}
         for index in reversed(range(len(jobs))):
@@ -68,7 +81,7 @@ class _Schedule:
         if job.makes and not failure:
             self._stack += self._blocked.pop(job.makes)
         else:
-            self._advance(len(job.runs))
+            self._ended(job.runs)
 
 
 def _run_on_pool(schedule: _Schedule, pool: Pool) -> None:

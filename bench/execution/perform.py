@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from bench.errors import BenchError
+from bench.own_code import adopted
 from bench.plan.adjusted_runs import base_run, by_base
 from bench.plan.graph import Job, batches, neediest
 from bench.plan.phases import missing_phases
@@ -26,10 +27,12 @@ def perform(
     device: str,
     log: str | None = None,
     upstream: Failure | None = None,
+    own_code: bytes | None = None,
 ) -> Failure | None:
     """The job's last failure, if any. `log` is the file that this process's output goes to.
 
     `upstream` is the failure of the job that this one waited for, where that is known.
+    `own_code` holds the user's files and classes, for a process that has not met them.
     Only a stop and a full disk are raised, since they concern every other job too.
     """
     from bench.execution.adjusting import carry_out_adjusted
@@ -90,6 +93,9 @@ def perform(
         if upstream and job.phase and missing_phases(unfinished, workspace):
             raise BenchError(upstream.error)
 
+    if failure := attempt(lambda: adopted.unpack(own_code)):
+        record_failure(store, job.runs, failure)
+        return failure
     asked = by_base(run for run in job.runs if not store.is_finished(run))
     if not (runs := list(asked)):
         return None

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Self
 
 from bench.execution.perform import perform, record_failure
+from bench.own_code import adopted
 from bench.plan.graph import Job
 from bench.store.results import Failure, Store
 from bench.support import interrupt, progress
@@ -50,7 +51,7 @@ class Pool:
     def __init__(self, store: Store, device: str, size: int) -> None:
         import torch
 
-        self._store = store
+        self._store, self._own_code = store, adopted.packed()
         self._threads = max(1, torch.get_num_threads() // size)
         self._unused = share_devices(device, torch.cuda.device_count(), size)[::-1]
         self._idle: list[_Process] = []
@@ -83,7 +84,7 @@ class Pool:
             process = _Process(self._store, self._unused.pop(), self._threads)
         self._busy[process] = (index, job)
         with suppress(ConnectionError):  # `collect` reports a worker that has died
-            process.connection.send(job.to_json())
+            process.connection.send((job.to_json(), self._own_code))
 
     def collect(self) -> Iterator[tuple[int, Failure | None]]:
         """The jobs that end within a moment."""
@@ -123,9 +124,10 @@ def _serve(connection: Connection, store: Store, device: str) -> None:
     workspace = Workspace(store)
     with interrupt.on_signals(signal.SIGTERM), suppress(EOFError, ConnectionError):
         while True:
-            job = Job.from_json(connection.recv())
+            content, own_code = connection.recv()
+            job = Job.from_json(content)
             try:
-                connection.send(("ended", perform(job, workspace, device)))
+                connection.send(("ended", perform(job, workspace, device, own_code=own_code)))
             except (interrupt.Interrupted, OSError) as error:
                 connection.send(("raised", error))
 

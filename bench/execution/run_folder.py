@@ -15,6 +15,7 @@ from bench.execution.fitting import Attempt
 from bench.execution.scoring import Scored
 from bench.inputs import ArrayInputs, Inputs
 from bench.method import Method
+from bench.plan.phases import first_phase, task_key
 from bench.plan.workspace import Setup
 from bench.store.record import MethodFacts, Record
 from bench.store.results import HEAD, INFERRED, PREDICTIONS, WEIGHTS, Store
@@ -33,9 +34,12 @@ _EXAMPLES_AN_END = 8
 
 def store_run(store: Store, attempt: Attempt, scored: Scored, warnings: list[str]) -> None:
     run, fit, setup, data = attempt.run, attempt.fit, attempt.setup, attempt.setup.allocation.data
-    folder, own_score = store.folder(run.config, run.seed), fit.search_score
+    folder, own_score = store.begin(run), fit.search_score
     write_arrays(folder / PREDICTIONS, scored.arrays)
-    for name, arrays in fit.arrays.items():
+    files = dict(fit.arrays)
+    if attempt.curves:
+        files["history"] = {**attempt.curves, **files.get("history", {})}
+    for name, arrays in files.items():
         write_arrays(folder / f"{name}.npz", arrays)
     _write_weights(attempt, folder)
     _write_inferred(attempt, folder)
@@ -47,7 +51,7 @@ def store_run(store: Store, attempt: Attempt, scored: Scored, warnings: list[str
         if own_score is None or not math.isfinite(own_score)
         else float(own_score),
         best_step=fit.best_step,
-        seconds={"fit": attempt.seconds},
+        seconds={"fit": attempt.seconds, **_stage1_seconds(setup, store)},
         flags=scored.flags,
         flag_codes=list(map(code_of, scored.flags)),
         warnings=warnings,
@@ -71,6 +75,17 @@ def store_run(store: Store, attempt: Attempt, scored: Scored, warnings: list[str
     _add_reading(setup, record)
     _write_model(fit.predictor, folder, record)
     store.finish(run, record)
+
+
+def _stage1_seconds(setup: Setup, store: Store) -> dict[str, float]:
+    """The time that its cached parts took to make, if each of them has recorded it."""
+    entries = [*(setup.frozen.entries() if setup.frozen else ())]
+    entries += setup.backbone.entries() if setup.backbone else ()
+    if phase := first_phase(setup):
+        key = task_key(setup, setup.allocation.data)
+        entries.append(("phase", key | {"phase": phase.name, "settings": phase.settings}))
+    times = [store.cache.seconds(*entry) for entry in entries]
+    return {} if None in times else {"stage1": math.fsum(filter(None, times))}
 
 
 def _facts(method: Method, params: dict[str, Any]) -> MethodFacts:

@@ -39,6 +39,8 @@ class Grid:
     # A winner's batch, as changes to its params: with it, a rerun repeats the same rounding.
     fitted_with: Sequence[Mapping[str, Any]] = ()
     select: Rule | None = None
+    name: str = ""  # of its rows in an experiment's tables
+    shares_name: bool = False  # whether the file gives several methods this name
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Plan:
     runs: list[Run]
     requests: list[Request]
     bases: list[Request] = field(default_factory=list)  # of the runs that adjusted ones start from
+    # By a search's preset: what each parameter is drawn from.
+    spaces: dict[Config, dict[str, str]] = field(default_factory=dict)
 
 
 def parse_seeds(text: str) -> list[int]:
@@ -78,6 +82,21 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, dict[str, Any]]:
     return settings
 
 
+def parse_variations(assignments: Sequence[str]) -> dict[str, list[Any]]:
+    """['tilt.tau=0,1'] is {'tilt.tau': ['0', '1']}."""
+    varied: dict[str, list[Any]] = {}
+    for assignment in assignments:
+        key, _, values = assignment.partition("=")
+        listed = [value.strip() for value in values.split(",")]
+        if not re.fullmatch(r"[^.]+\..+", key) or not all(listed):
+            raise BenchError(
+                f"Invalid --vary '{assignment}'. Give a key of --set and its values, as in "
+                "gsr.steps=10,50,100."
+            )
+        varied.setdefault(key, []).extend(listed)
+    return varied
+
+
 def check_grids(grids: Sequence[Grid]) -> None:
     """Refuse what needs no data to see, the cheapest first: only methods import torch."""
     _check_size(sum(map(_size, grids)))
@@ -95,14 +114,14 @@ def check_grids(grids: Sequence[Grid]) -> None:
             methods[name].Params.parse(settings_of(methods[name], grid.settings), name)
 
 
-def expand_all(grids: Sequence[Grid], workspace: "Workspace") -> list[Plan]:
+def expand_all(grids: Sequence[Grid], workspace: "Workspace", check: bool = True) -> list[Plan]:
     """A plan for each grid. A setting is unused only if it reaches no run of any of them."""
     check_grids(grids)
     plans = []
     ignored: dict[str, list[str | None]] = {}  # stage1 key -> why each pairing ignores it
     for grid in grids:
         runs: list[Run] = []
-        requests, bases = [], []
+        requests, bases, spaces = [], [], {}
         for method, pairing in _pairings(grid, workspace):
             trials, dataset = _trials(pairing, grid.search), pairing.dataset
             searched = tuple(pairing.space()) if grid.search else ()
@@ -116,16 +135,21 @@ def expand_all(grids: Sequence[Grid], workspace: "Workspace") -> list[Plan]:
                 place = (dataset.source, str(dataset.root), recipe.model_dump() if recipe else None)
                 batch = _batch(pairing, config, grid.fitted_with)
                 own += [Run(config, seed, *place, batch, places.get(config)) for seed in grid.seeds]
-            _check_runs(own, workspace)
-            if select == "worst-class":
+            if check:
+                _check_runs(own, workspace)
+            if check and select == "worst-class":
                 _check_class_scores(own, workspace)
             runs += own
+            space = {key: str(pairing.space()[key]) for key in searched}
             if issubclass(method, Adjusted):
                 bases.append(requests.pop())
                 request, adjusted = _adjusted(method, grid, bases[-1], own, workspace)
                 requests.append(request)
                 runs += adjusted
-        plans.append(Plan(list(dict.fromkeys(runs)), requests, bases))
+                space = method.prefixed(space)
+            if len(trials) > 1:
+                spaces[requests[-1].trials[0]] = space
+        plans.append(Plan(list(dict.fromkeys(runs)), requests, bases, spaces))
     _report_ignored(ignored)
     return plans
 

@@ -34,7 +34,9 @@ def task_key(setup: "Setup", data: Data) -> dict[str, Any]:
     # A partner that fits on validation groups changes which rows the halves hold.
     halves = setup.allocation.budget.val == "fit" != owner.budget.val
     rows += [extra for extra in (config.corrected, halves) if extra]
-    return {"rows": rows, "method": [owner.name, owner.version], "select": config.select}
+    key = {"rows": rows, "method": [owner.name, owner.version], "select": config.select}
+    # A phase is stale once its owner's code has changed, or --force says that it may have.
+    return key | {"code": owner._code_id, "forced": setup.store and setup.store.forced(owner.name)}
 
 
 def missing_phases(runs: Sequence[Run], workspace: "Workspace") -> dict[Run, str]:

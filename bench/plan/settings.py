@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from bench.adjusted import Adjusted
+from bench.adjusted import Adjusted, code_of
 from bench.data import Data
 from bench.dataset import Dataset
 from bench.errors import BenchError
@@ -151,6 +151,7 @@ class Pairing:
             method_note=self.method.note,
             select=None if idle else self.select,
             corrected=corrections(self.method.reads, self.data),
+            code=code_of(self.method),
         )
 
     def ignored_stage1_keys(self) -> dict[str, str]:

@@ -7,6 +7,7 @@ from typing import Any
 import tomli_w
 
 from bench import registry
+from bench.own_code import adopted
 from bench.plan.adjusted_runs import base_run
 from bench.plan.grid import Grid, Plan
 from bench.plan.settings import settings_of
@@ -68,8 +69,8 @@ def _table(grid: Grid, run: Run, seeds: str) -> dict[str, Any]:
         "data": {key: config.data[key] for key in given.get("data", {}) if key in config.data},
     }
     return {
-        "methods": [config.method],
-        "datasets": [run.source],
+        "methods": ["+".join(adopted.spelled(config.method.split("+"), adopted.parts))],
+        "datasets": adopted.spelled([run.source], adopted.datasets),
         "seeds": seeds,
         "protocol": config.protocol,
         **({"select": grid.select} if grid.select else {}),

@@ -1,6 +1,6 @@
 """Turns a run's plain data back into objects: its method, its recipe and its seed's rows."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Self
 import torch
 
 from bench import registry
+from bench.adjusted import code_of
 from bench.data import Data
 from bench.dataset import Dataset
 from bench.errors import BenchError
@@ -35,8 +36,10 @@ class Setup:
     frozen: FrozenBackbone | None = None  # then `recipe` is of what trains on its features
 
     @classmethod
-    def of(cls, run: Run, dataset: Dataset, data: Data, store: Store | None) -> Self:
-        config, kind = run.config, registry.find_method(run.config.method)
+    def of(
+        cls, run: Run, dataset: Dataset, data: Data, store: Store | None, kind: type[Method]
+    ) -> Self:
+        config = run.config
         recipe, frozen = None if run.recipe is None else Recipe(**run.recipe), None
         if recipe and recipe.frozen and store:
             frozen, recipe = FrozenBackbone(data, recipe, store.cache), recipe.on_features()
@@ -107,7 +110,7 @@ class Workspace:
             self._readings[key] = Reading(dataset.label, data.fingerprint, *place, own)
         return self._loaded[key]
 
-    def record_inputs(self, runs: Iterable[Run]) -> None:
+    def record_inputs(self, runs: Sequence[Run]) -> None:
         """Notes what the loaded datasets and these runs' weight files now hold."""
         InputsLog(self.store).record(self._readings.values(), runs)
 
@@ -123,6 +126,6 @@ class Workspace:
                 "Repeat the command to plan it again."
             )
         cls = registry.find_method(config.method)
-        if cls.version != config.method_version:
+        if (cls.version, code_of(cls)) != (config.method_version, config.code):
             raise BenchError(f"{cls.name} changed after this run was planned. Repeat the command.")
-        return Setup.of(run, dataset, data, self.store)
+        return Setup.of(run, dataset, data, self.store, cls)

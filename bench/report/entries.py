@@ -52,6 +52,8 @@ class Entry:
     covered_by: tuple[Request, ...] = ()  # searches that stand for it where they are shown
     may_be_trial: bool = False  # its runs were copied here, and do not say what asked for them
     superseded: bool = False  # an earlier release got it wrong, and its correction is here too
+    variant: str = ""  # the name that an experiment gives its row
+    place: tuple[int, int] | None = None  # of its row and its column in an experiment
 
     @property
     def trials(self) -> int:
@@ -60,6 +62,11 @@ class Entry:
     @property
     def complete(self) -> bool:
         return bool(self.choice and not (self.choice.unfinished or self.failures or self.missing))
+
+    @cached_property
+    def unrepeated(self) -> list[int]:
+        """The seeds whose results `run --force` has yet to replace."""
+        return [seed for seed, result in self.results.items() if result.awaits_repeat]
 
     @property
     def select(self) -> str | None:
@@ -120,7 +127,10 @@ def stage1_settings(config: Config) -> dict[str, Any]:
 
 def flat_settings(config: Config) -> dict[str, Any]:
     stage1 = {f"stage1.{key}": value for key, value in stage1_settings(config).items()}
-    return {**config.params, **stage1, **(config.corrected or {}), "version": config.method_version}
+    own = {**config.params, **stage1, **(config.corrected or {}), "version": config.method_version}
+    return (
+        own | {"code": "+".join(code[:6] for code in config.code.values())} if config.code else own
+    )
 
 
 def requested(store: Store, requests: Iterable[Request]) -> list[Entry]:

@@ -1,13 +1,14 @@
 """Sorts entries into columns of comparable runs and rows of one method, named by what differs."""
 
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from bench.report.entries import SEARCHED, Entry
 from bench.report.published import MAIN_DATASETS
-from bench.report.wording import assignments, spell, titled
+from bench.report.wording import assignments, bare, spell, titled
 from bench.store.config import Config
 from bench.support.arrays import settings_digest
 
@@ -31,9 +32,14 @@ class Column:
     entries: list[Entry] = field(default_factory=list)
     detail: str = ""
     tail: str = ""  # of its file's path, if another file has the same name
+    name: str = ""  # as it is shown, if not as `full_label` has it
 
     @property
     def label(self) -> str:
+        return titled(self.name or self.tail or self.title, self.detail)
+
+    @property
+    def full_label(self) -> str:
         return titled(self.tail or self.title, self.detail)
 
     @property
@@ -52,10 +58,23 @@ class Row:
     budget: tuple[bool, str]  # group labels of train, and the use of val's
     detail: str = ""
     entries: dict[Column, Entry] = field(default_factory=dict)
+    brief: str | None = None  # of `detail`, what tells it from its method's other rows
 
     @property
     def label(self) -> str:
+        detail = self.detail if self.brief is None else self.brief
+        if detail and self.title.endswith(")"):
+            return f"{self.title[:-1]}, {detail})"
+        return titled(self.title, detail)
+
+    @property
+    def full_label(self) -> str:
         return titled(self.title, self.detail)
+
+    @property
+    def place(self) -> float:
+        """In an experiment's order. Other rows come after those that have one."""
+        return min((own.place[0] for own in self.entries.values() if own.place), default=math.inf)
 
     @property
     def budget_name(self) -> str:
@@ -76,18 +95,18 @@ class Layout:
 
 def arrange(entries: Iterable[Entry]) -> Layout:
     columns = _columns(entries)
-    alike: dict[tuple[str, str], dict[Column, list[Entry]]] = defaultdict(lambda: defaultdict(list))
+    alike: dict[tuple[str, ...], dict[Column, list[Entry]]] = defaultdict(lambda: defaultdict(list))
     for column in columns:
         for entry in column.entries:
-            alike[entry.config.method, entry.select or ""][column].append(entry)
+            alike[entry.config.method, entry.select or "", entry.variant][column].append(entry)
     rules = {entry.rule for column in columns for entry in column.entries}
-    mixed = len(rules) > 1 or len({method for method, _ in alike}) < len(alike)
+    mixed = len(rules) > 1 or len({(method, variant) for method, _, variant in alike}) < len(alike)
     rows = [
         row
-        for (_, select), held in sorted(alike.items())
+        for (_, select, _), held in sorted(alike.items())
         for row in _rows(held, f"by {select}" if select and mixed else "")
     ]
-    return Layout(columns, sorted(rows, key=row_order))
+    return Layout(columns, sorted(rows, key=lambda row: (row.place, row_order(row))))
 
 
 def can_average(columns: Sequence[Column]) -> bool:
@@ -103,7 +122,8 @@ def row_order(row: Row) -> tuple[Any, ...]:
 
 
 def column_order(column: Column) -> tuple[Any, ...]:
-    return _rank(column.dataset, MAIN_DATASETS)
+    place = min((entry.place[1] for entry in column.entries if entry.place), default=math.inf)
+    return place, *_rank(column.dataset, MAIN_DATASETS)
 
 
 def column_settings(config: Config) -> dict[str, Any]:
@@ -142,29 +162,88 @@ def _columns(entries: Iterable[Entry]) -> list[Column]:
             keys.append("fingerprint")
         keys = ["protocol"] * (len(protocols) > 1) + keys
         column.detail = assignments(_picked(column.settings, keys) | column.conditions)
+    _drop_suffixes(columns)
     return sorted(
         columns, key=lambda c: (column_order(c), c.tail, _value_order(c.settings.values()))
     )
 
 
+def _drop_suffixes(columns: Sequence[Column]) -> None:
+    """Unless a suffix is all that tells two files apart."""
+    files = defaultdict(set)
+    for column in columns:
+        files[bare(column.tail or column.title)].add(column.tail or column.title)
+    for column in columns:
+        if column.title != column.dataset:
+            column.name = column.title if column.entries[0].place else ""
+        elif len(files[name := bare(column.tail or column.title)]) == 1:
+            column.name = name
+
+
 def _rows(held: Mapping[Column, list[Entry]], rule: str) -> list[Row]:
     """One method's rows. Presets differ by dataset, so only differences within a column count."""
     keys = list(dict.fromkeys(key for rivals in held.values() for key in _telling_keys(rivals)))
-    if len({entry.config.method_version for rivals in held.values() for entry in rivals}) > 1:
-        keys = list(dict.fromkeys([*keys, "version"]))
+    configs = [entry.config for rivals in held.values() for entry in rivals]
+    for key, values in (
+        ("version", [config.method_version for config in configs]),
+        ("code", [repr(config.code) for config in configs]),
+    ):
+        keys += [key] * (len(set(values)) > 1 and key not in keys)
+    # A backbone that was tried on one dataset must not take the method's other datasets apart.
+    usual = {column: _usual_stage1(column, keys) for column in held}
+    rows = min((_placed(held, rule, keys, own) for own in ({}, usual)), key=len)
+    _shorten(rows)
+    return list(rows)
+
+
+def _placed(
+    held: Mapping[Column, list[Entry]],
+    rule: str,
+    keys: Sequence[str],
+    unsaid: Mapping[Column, Mapping[str, Any]],
+) -> dict[Row, dict[str, Any]]:
+    """The rows, each with the settings that its detail names."""
     placed = [(column, entry) for column, rivals in held.items() for entry in rivals]
     placed.sort(key=lambda pair: _value_order(pair[1].settings.get(key) for key in keys))
     rows: dict[str, Row] = {}
+    named = {}
     for column, entry in placed:
-        config = entry.config
-        detail = ", ".join(filter(None, [rule, assignments(_picked(entry.settings, keys))]))
-        while detail in rows and column in rows[detail].entries:
-            # Two searches can differ in nothing but their draws.
-            detail = ", ".join(filter(None, [detail, f"id={config.id[:6]}"]))
+        config, usual = entry.config, unsaid.get(column, {}).items()
+        own = dict(item for item in _picked(entry.settings, keys).items() if item not in usual)
+        while (detail := ", ".join(filter(None, [rule, assignments(own)]))) in rows:
+            if column not in rows[detail].entries:
+                break
+            own["id"] = config.id[: len(own.get("id", "12345")) + 1]  # searches with other draws
         budget = config.budget["train"], config.budget["val"]
         row = rows.setdefault(detail, Row(config.method, config.method_title, budget, detail))
-        row.entries[column] = entry
-    return list(rows.values())
+        row.entries[column], named[row] = entry, {"": rule, **own}
+    return named
+
+
+def _usual_stage1(column: Column, keys: Sequence[str]) -> dict[str, Any]:
+    """Each key's commonest value in the column; of equally common ones, the first to be run."""
+    entries = sorted(column.entries, key=lambda entry: entry.fact("finished") or "~")
+    values = {k: [e.settings[k] for e in entries if k in e.settings] for k in keys}
+    return {k: max(own, key=own.count) for k, own in values.items() if own and "stage1." in k}
+
+
+def _shorten(rows: Mapping[Row, Mapping[str, Any]]) -> None:
+    """A label leaves out a value that most of the method's rows have, and what was searched."""
+    uses = Counter((key, repr(value)) for own in rows.values() for key, value in own.items())
+    for footnoted in (("", "trials"), ("",)):  # the number of trials has a footnote anyway
+        briefs = {}
+        for row, own in rows.items():
+            rare = {
+                key: value
+                for key, value in own.items()
+                if key not in footnoted and value != SEARCHED
+                if 2 * uses[key, repr(value)] <= max(len(rows), 2)
+            }
+            briefs[row] = ", ".join(filter(None, [own[""], assignments(rare)]))
+        if len(set(briefs.values())) == len(rows):
+            for row, brief in briefs.items():
+                row.brief = brief
+            return
 
 
 def _telling_keys(rivals: Sequence[Entry]) -> list[str]:

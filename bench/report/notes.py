@@ -7,7 +7,8 @@ from typing import Any
 from bench.report.entries import Entry, stage1_settings
 from bench.report.layout import Column, Layout, Row
 from bench.report.metrics import MEAN, Metric, measure
-from bench.report.wording import assignments
+from bench.report.tables.table import Note
+from bench.report.wording import assignments, caveats
 from bench.support import progress
 from bench.support.coded import SPARSE_GROUPS, Coded
 
@@ -47,6 +48,18 @@ def warn_of_lacks(layout: Layout, metric: Metric) -> None:
         progress.warn(note)
 
 
+def warn_of_caveats(layout: Layout) -> None:
+    """For a table without notes, whose maker must still learn what they would have said."""
+    notes = {
+        f"{row.label} on {column.label}": caveats(entry)
+        for row in layout.rows
+        for column, entry in row.entries.items()
+        if not entry.complete or entry.flags or entry.unrepeated or entry.superseded
+    }
+    for note in [*warning_notes(notes), *column_warnings(layout.columns)]:
+        progress.warn(note)
+
+
 def column_warnings(columns: Iterable[Column]) -> list[str]:
     return warning_notes({c.label: [w for e in c.entries for w in e.warnings] for c in columns})
 
@@ -57,7 +70,14 @@ def warning_notes(warnings: Mapping[str, Iterable[str]]) -> list[str]:
     for name, texts in warnings.items():
         for text in _condensed(texts):
             concerned[text].append(name)
-    return [f"{', '.join(names)}: {text}" for text, names in concerned.items()]
+    sparse = [n for text, names in concerned.items() if _is_sparse(text) for n in names]
+    short = f"Tiny or empty groups: {', '.join(dict.fromkeys(sparse))}."
+    notes = {f"{', '.join(names)}: {text}": _is_sparse(text) for text, names in concerned.items()}
+    return [Note(note, short) if is_sparse else note for note, is_sparse in notes.items()]
+
+
+def _is_sparse(text: str) -> bool:
+    return isinstance(text, Coded) and text.code == SPARSE_GROUPS
 
 
 def _frozen(column: Column, held: Held) -> Iterator[str]:
@@ -68,9 +88,10 @@ def _frozen(column: Column, held: Held) -> Iterator[str]:
             users[f"{stage1['model']}{start}"].append(row.label)
     for model, who in users.items():
         rows = "" if len(who) == len(held) else f"{', '.join(who)} on "
-        yield (
+        yield Note(
             f"{rows}{column.label}: the backbone ({model}) was frozen, so only a head was trained "
-            "and all seeds share their features."
+            "and all seeds share their features.",
+            f"Frozen backbone: {model}.",
         )
 
 
@@ -83,14 +104,20 @@ def _unequal_stage1(column: Column, held: Held) -> Iterator[str]:
         for key, value in settings.items():
             values[key].add(repr(value))
     users = defaultdict(list)
+    keys: dict[str, Any] = {}
     for row, settings in followed:
         own = {f"stage1.{key}": value for key, value in settings.items() if len(values[key]) > 1}
         setting = assignments(own)
         if own and not set(setting.split(", ")) <= set(row.detail.split(", ")):
             users[setting].append(row.label)
+            keys |= own
     if users:
         uses = (f"{', '.join(who)}: {what}" for what, who in users.items())
-        yield f"Stage 1 differs between rows on {column.label}. {'; '.join(uses)}."
+        named = ", ".join(key.removeprefix("stage1.") for key in list(keys)[:3])
+        yield Note(
+            f"Stage 1 differs between rows on {column.label}. {'; '.join(uses)}.",
+            f"Stage 1 differs between rows ({named}{', …' * (len(keys) > 3)}).",
+        )
 
 
 def _followed(entry: Entry, linear: bool) -> dict[str, Any]:
@@ -116,12 +143,13 @@ def _shared_backbone(column: Column, held: Held) -> Iterator[str]:
             what = "stage1.checkpoint" if stage1.get("checkpoint") else "backbone (stage1.fixed)"
             sharing[what].append(row.label)
     for what, who in sharing.items():
-        yield (
+        yield Note(
             f"{', '.join(who)} on {column.label}: all seeds share one {what}, "
-            "so the spread over seeds leaves out stage 1."
+            "so the spread over seeds leaves out stage 1.",
+            "Seeds share one backbone, so the spread leaves out stage 1.",
         )
     if heads := [row.label for row, entry in held if _is_stage1_head(entry)]:
-        yield (
+        yield Note(
             f"{', '.join(heads)} on {column.label}: this is the fixed backbone's own head, at its "
             "last epoch and without the held-out rows. It is one model, whatever the seed."
         )
@@ -140,9 +168,10 @@ def _same_seeds(column: Column, held: Held) -> Iterator[str]:
         return bool(others) and all(other == first for other in others)
 
     if same := [row.label for row, entry in held if not entry.config.trains and alike(entry)]:
-        yield (
+        yield Note(
             f"{', '.join(same)} on {column.label}: there is no stage 1 and every seed gave the "
-            "same scores, so the seeds may be one computation."
+            "same scores, so the seeds may be one computation.",
+            "Where the spread is 0, the seeds may be one computation.",
         )
 
 
@@ -163,7 +192,7 @@ def _condensed(texts: Iterable[str]) -> Iterator[str]:
             sizes[name] += [size] if size else []
         groups = ", ".join(f"'{name}'{_span(own)}" for name, own in sizes.items())
         more = " and more" * any(each.facts["more"] for each in alike)
-        yield f"{kind}: {groups}{more}, depending on the run."
+        yield Coded(f"{kind}: {groups}{more}, depending on the run.", SPARSE_GROUPS)
 
 
 def _span(sizes: Sequence[int]) -> str:

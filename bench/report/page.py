@@ -12,9 +12,10 @@ from bench.report.layout import Layout, arrange
 from bench.report.metrics import Metric
 from bench.report.published import Figure
 from bench.report.statistics import comparison
+from bench.report.statistics.comparison_table import comparison_table
 from bench.report.study_results import StudyResults, study_results
 from bench.report.tables.results_table import results_table
-from bench.report.tables.table import Table
+from bench.report.tables.table import Detail, Table
 from bench.report.templates import template
 from bench.report.wording import assignments, count, counted_seeds
 from bench.store.results import Store
@@ -23,7 +24,7 @@ from bench.support import progress
 from bench.support.version import VERSION
 
 _MOST_FIGURES = 48  # of one section
-_REFERENCE = "gsr"  # where it has runs, each other method is compared with it
+_BASELINE = "erm"  # by default, if it has runs
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,29 @@ def report_page(
     series: Sequence[Series],
     published: Sequence[Figure],
     metric: Metric,
+    baseline: str | None = None,
+    notes: Detail = "short",
+    caption: str | None = None,
+    every: Sequence[Entry] = (),
 ) -> str:
     layout = arrange(entries)
     studies = [each for each in study_results(store, series) if each.has_results]
-    main = results_table(layout, metric, mean=True, figures=published)
+    main = results_table(layout, metric, mean=True, figures=published, notes=notes)
+    main.caption = caption or main.caption
     results = [main] if entries or published else []
-    by_group = [results_table(arrange(column.entries), groups=True) for column in layout.columns]
+    by_group = [
+        results_table(arrange(column.entries), groups=True, notes=notes)
+        for column in layout.columns
+    ]
     sections = [
         _Section("Results", results, gallery.score_drawings(store, layout, gallery.KINDS, metric)),
-        _comparisons(layout, metric),
+        _comparisons(layout, metric, baseline, notes),
+        _Section(
+            "Settings and training",
+            drawings=gallery.tuning_drawings(
+                store, layout, every or entries, gallery.KINDS, metric
+            ),
+        ),
         _Section("Accuracy by group", _unwarned(by_group)),
         _Section(
             "Sample weights",
@@ -70,16 +85,16 @@ def report_page(
     )
 
 
-def _comparisons(layout: Layout, metric: Metric) -> _Section:
-    present = any(row.method == _REFERENCE for row in layout.rows)
-    pairs = comparison.find_pairs(layout, _REFERENCE, None, metric) if present else []
-    pairs = pairs or comparison.find_pairs(layout, None, None, metric)
+def _comparisons(layout: Layout, metric: Metric, baseline: str | None, notes: Detail) -> _Section:
+    if baseline is None and any(row.method == _BASELINE for row in layout.rows):
+        baseline = _BASELINE
+    pairs = comparison.find_pairs(layout, None, baseline, metric)
     try:
         found = comparison.compare_pairs(pairs, metric, comparison.LEVEL)
     except comparison.TooLarge as error:
         progress.warn(f"The report leaves out its {len(pairs):,} comparisons. {error}")
         found = []
-    tables = [comparison.comparison_table(layout, found, comparison.LEVEL)] if found else []
+    tables = [comparison_table(layout, found, comparison.LEVEL, notes)] if found else []
     return _Section("Comparisons", _unwarned(tables))
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from importlib.resources import files
 
 from bench.report.entries import Stat
+from bench.report.tables.table import Note
 
 PAPER = "Qiao et al., ICLR 2025"
 MAIN_DATASETS = ("waterbirds", "celeba", "multinli", "civilcomments")
@@ -61,10 +62,11 @@ def select(datasets: Collection[str], methods: Collection[str]) -> list[Figure]:
 
 def notes(figures: Sequence[Figure]) -> list[str]:
     others = any(figure.source != PAPER for figure in figures)
-    return [
-        f"Published rows are copied from {PAPER}{', unless marked' * others}. They were not "
-        "measured here, and their seeds, splits and searches are their authors' own."
-    ] * bool(figures)
+    short = f"Published rows are copied from {PAPER}{', unless marked' * others}."
+    more = (
+        "They were not measured here, and their seeds, splits and searches are their authors' own."
+    )
+    return [Note(f"{short} {more}", short)] * bool(figures)
 
 
 def _fraction(percent: str) -> float:

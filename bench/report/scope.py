@@ -9,10 +9,11 @@ from bench.errors import BenchError, unknown
 from bench.recipe import SMALL_MODELS
 from bench.report import published
 from bench.report.entries import Entry, collect, flat_settings, requested, uncovered
+from bench.report.experiment import Experiment
 from bench.report.layout import column_settings
 from bench.report.metrics import Metric
 from bench.report.published import Figure
-from bench.report.wording import spell
+from bench.report.wording import bare, spell
 from bench.store.inputs_log import OUTDATED, InputsLog
 from bench.store.results import Store
 from bench.store.study_log import Series, recorded_series, study_only_configs
@@ -27,6 +28,7 @@ class Scope:
     datasets: Sequence[str] = ()
     where: Sequence[str] = ()  # KEY=VALUE
     studies: bool = False  # whether to include the runs that only a study asked for
+    experiment: Experiment | None = None  # in place of all that the store holds
 
     def entries(self, store: Store) -> list[Entry]:
         """Never empty."""
@@ -35,9 +37,13 @@ class Scope:
             raise self._nothing(store)
         return uncovered(entries)
 
+    def every(self, store: Store) -> list[Entry]:
+        """As `shown`, with the presets and the shorter searches that a search stands for."""
+        return self._narrow(self._visible(store, quiet=True))
+
     def shown(self, store: Store) -> list[Entry]:
         """As `entries`, but without a word, and perhaps empty."""
-        return uncovered(self._narrow(self._visible(store, quiet=True)))
+        return uncovered(self.every(store))
 
     def with_published(self, store: Store, metric: Metric) -> tuple[list[Entry], list[Figure]]:
         """Names may be the paper's alone, and the store may be empty."""
@@ -53,7 +59,7 @@ class Scope:
         entries, log = self._visible(store, quiet=True), InputsLog(store)
         series = [
             each
-            for each in recorded_series(store)
+            for each in ([] if self.experiment else recorded_series(store))
             if not log.is_outdated(each.plain.trials[0])
             or any(entry.results for entry in requested(store, each.points.values()))
         ]
@@ -76,8 +82,12 @@ class Scope:
         return figures
 
     def _visible(self, store: Store, quiet: bool = False) -> list[Entry]:
-        hidden = set() if self.studies else study_only_configs(store)
-        entries = _attainable(collect(store), InputsLog(store), quiet)
+        if self.experiment:
+            return self.experiment.entries(store)
+        hidden, log = set() if self.studies else study_only_configs(store), InputsLog(store)
+        entries = _attainable(collect(store), log, quiet)
+        if not any(condition.partition("=")[0].endswith(".code") for condition in self.where):
+            entries = _of_newest_code(entries, log, quiet)
         visible = [e for e in entries if e.by_run or e.request.trials[0].id not in hidden]
         if visible and not quiet and len(visible) < len(entries):
             progress.note("Runs made for a study are left out; --studies includes them.")
@@ -85,15 +95,27 @@ class Scope:
 
     def _narrow(self, entries: list[Entry], other_names: Collection[str] = ()) -> list[Entry]:
         narrowed = entries
+        if (named := self._with_suffixes(entries)) != self:
+            return named._narrow(entries, other_names)
         for part, names in (("method", self.methods), ("dataset", self._dataset_labels)):
             check_named(part, [name for name in names if name not in other_names], entries)
             narrowed = [e for e in narrowed if not names or getattr(e.config, part) in names]
         if self.datasets:
-            named = {entry for name in self.datasets for entry in _from_file(name, entries)}
-            narrowed = [entry for entry in narrowed if entry in named]
+            found = {entry for name in self.datasets for entry in _from_file(name, entries)}
+            narrowed = [entry for entry in narrowed if entry in found]
         for condition in self.where:
             narrowed = _where(narrowed, condition)
         return narrowed
+
+    def _with_suffixes(self, entries: Sequence[Entry]) -> "Scope":
+        """A table heads birds.npz as birds, so that name finds it too."""
+        known = sorted({entry.config.dataset for entry in entries})
+        names = [
+            found
+            for name in self.datasets
+            for found in ([] if name in known else [k for k in known if bare(k) == name]) or [name]
+        ]
+        return self if names == list(self.datasets) else replace(self, datasets=names)
 
     @property
     def _dataset_labels(self) -> list[str]:
@@ -122,6 +144,16 @@ def _attainable(entries: Sequence[Entry], log: InputsLog, quiet: bool) -> list[E
         for dataset, fingerprint in sorted({(own.dataset, own.fingerprint) for own in changed}):
             progress.note(f"{dataset} has changed since its runs with fingerprint={fingerprint}.")
     return kept
+
+
+def _of_newest_code(entries: Sequence[Entry], log: InputsLog, quiet: bool) -> list[Entry]:
+    older = [entry for entry in entries if log.code_has_changed(entry.config)]
+    codes = {(entry.config.method, entry.settings["code"]) for entry in older}
+    for method, code in dict(sorted(codes)).items() if not quiet else ():
+        progress.note(
+            f"Runs of {method}'s earlier code are left out; see --where {method}.code={code}"
+        )
+    return [entry for entry in entries if not log.code_has_changed(entry.config)]
 
 
 def check_named(part: str, names: Sequence[str], entries: Sequence[Entry]) -> None:

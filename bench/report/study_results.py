@@ -8,6 +8,7 @@ from bench.report.entries import Entry, Scored, requested
 from bench.report.layout import Column, Row, arrange
 from bench.report.notes import stage1_notes, warning_notes
 from bench.report.statistics import comparison
+from bench.report.statistics.comparison_table import ONE_SEED, interval_cells
 from bench.report.tables.records import entry_record
 from bench.report.tables.results_table import footnotes, spread_note, usual_seeds
 from bench.report.tables.table import ABSENT, Cell, Heading, Table
@@ -132,11 +133,17 @@ class StudyResults:
         change = f"{self.study.level_name(last)} minus {self.study.level_name(first)}"
         over = "Test" if self.shows_val else ""
         table.headings += [Heading(change, over), Heading("Interval", over)]
-        table.notes.append(comparison.interval_note(len(ends), comparison.LEVEL))
+        together = f", and widened so that all {len(ends)} hold together (Bonferroni)"
+        table.notes.append(
+            f"{comparison.LEVEL:.0%} intervals, paired over seeds and over test rows"
+            f"{together * (len(ends) > 1)}."
+        )
         if any(len(comparison.shared_seeds(*pair)) == 1 for pair in ends.values()):
-            table.notes.append(comparison.ONE_SEED)
-        changes = comparison.differences(list(ends.values()), comparison.LEVEL)
-        cells = dict(zip(ends, map(comparison.interval_cells, changes), strict=True))
+            table.notes.append(ONE_SEED)
+        changes = comparison.differences(
+            list(ends.values()), 1 - (1 - comparison.LEVEL) / len(ends)
+        )
+        cells = dict(zip(ends, map(interval_cells, changes), strict=True))
         for curve, row in rows.items():
             row += cells.get(curve, [Cell(ABSENT)] * 2)
 

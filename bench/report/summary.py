@@ -3,13 +3,18 @@
 from collections.abc import Sequence
 
 from bench.report.entries import requested, widest
+from bench.report.experiment import Experiment
 from bench.report.layout import arrange
 from bench.report.tables.plain import as_text
 from bench.report.tables.results_table import results_table
+from bench.report.tables.table import Detail
 from bench.store.config import Request
 from bench.store.results import Store
 
 
-def summary(store: Store, requests: Sequence[Request]) -> str:
+def summary(
+    store: Store, requests: Sequence[Request], notes: Detail, experiment: Experiment | None
+) -> str:
     """A text table of these requests alone."""
-    return as_text(results_table(arrange(requested(store, widest(requests))), mean=True))
+    entries = experiment.entries(store) if experiment else requested(store, widest(requests))
+    return as_text(results_table(arrange(entries), mean=True, notes=notes))

@@ -1,10 +1,12 @@
 """How values, seeds and an entry's caveats are put into words."""
 
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from bench.report.entries import Entry
+from bench.report.tables.table import Note
 from bench.store.config import format_seeds
 from bench.store.selection import OWN_RULE, implied_rule
 
@@ -32,6 +34,11 @@ def assignments(settings: Mapping[str, Any]) -> str:
     return ", ".join(f"{key}={spell(value)}" for key, value in settings.items())
 
 
+def bare(file: str) -> str:
+    """Without the suffixes of its format."""
+    return re.sub(r"(?<=[^/.])(\.[A-Za-z][A-Za-z0-9]{0,10})(\.(gz|bz2|xz|zip|zst))?$", "", file)
+
+
 def titled(title: str, detail: str) -> str:
     return f"{title} ({detail})" if detail else title
 
@@ -53,6 +60,10 @@ def counted_seeds(seeds: Iterable[int]) -> str:
 def selection_note(labelled: Iterable[tuple[str, Entry]]) -> list[str]:
     """The commonest rule, and who goes by another. Empty until a run has finished."""
     users: dict[str, dict[str, None]] = defaultdict(dict)
+    asked: set[str] = set()  # the rules of all, if --select named one
+    labelled = list(labelled)
+    if any(entry.select for _, entry in labelled):
+        asked = {entry.rule for _, entry in labelled}
     for label, entry in labelled:
         details = [result.content.get("details", {}) for result in entry.results.values()]
         if details:
@@ -62,7 +73,8 @@ def selection_note(labelled: Iterable[tuple[str, Entry]]) -> list[str]:
         return []
     usual, *others = sorted(users, key=lambda rule: (-len(users[rule]), rule != "worst-group"))
     exceptions = (f"; for {', '.join(users[rule])} by {_RULES[rule]}" for rule in others)
-    return [f"Selection, where there is any, is by {_RULES[usual]}{''.join(exceptions)}."]
+    note = f"Selection, where there is any, is by {_RULES[usual]}{''.join(exceptions)}."
+    return [Note(note, f"Selection is by {_RULES[asked.pop()]}." if len(asked) == 1 else "")]
 
 
 def plain_search_note(entry: Entry) -> str:
@@ -73,22 +85,38 @@ def plain_search_note(entry: Entry) -> str:
 
 def _search_note(entry: Entry) -> str:
     choice, note = entry.choice, plain_search_note(entry).removesuffix(".")
-    own_rules = (None, implied_rule(entry.config))
+    own_rules, remarks = (None, implied_rule(entry.config)), []
     if entry.config.select is None and entry.request.select not in own_rules:
         note += "; that rule chose nothing within a trial"
     if choice and choice.seeds != tuple(entry.results):
         note += f" on {named_seeds(choice.seeds)}"
     if choice and choice.passed_over:
-        note += f"; {count(choice.passed_over, 'flagged trial')} scored higher"
+        remarks.append(f"{count(choice.passed_over, 'flagged trial')} scored higher")
     if choice and choice.unfinished:
-        note += f"; provisional, with {count(choice.unfinished, 'trial')} unfinished or failed"
-    return f"{note}."
+        remarks.append(
+            f"provisional, with {count(choice.unfinished, 'trial')} unfinished or failed"
+        )
+    short = f"Search: {'; '.join(remarks)}." if remarks else ""
+    return Note(f"{'; '.join([note, *remarks])}.", short)
+
+
+def usual_trials(entries: Iterable[Entry]) -> int:
+    counts = Counter(entry.trials for entry in entries)
+    return max(counts, key=lambda trials: (counts[trials], trials), default=1)
+
+
+def trials_caveat(entry: Entry, usual: int) -> list[str]:
+    """For short notes, which give the usual search once."""
+    short = f"Best of {entry.trials} trials." if entry.trials > 1 else "No search."
+    return [Note("", short)] * (entry.trials != usual)
 
 
 def caveats(entry: Entry) -> list[str]:
     """Its method's note, its search, and each thing that is missing, failed or flagged."""
     notes = [entry.config.method_note] if entry.config.method_note else []
     notes += [_search_note(entry)] if entry.trials > 1 else []
+    if entry.unrepeated:
+        notes.append(f"Not yet replaced after --force: {named_seeds(entry.unrepeated)}.")
     if entry.may_be_trial:
         notes.append("Copied here without its request, so it may be one trial of a search.")
     if entry.superseded:
@@ -100,7 +128,8 @@ def caveats(entry: Entry) -> list[str]:
         reason = _brief(failure.error) if failure.state == "failed" else ""
         failed[failure.state, reason].append(seed)
     for (state, reason), seeds in failed.items():
-        notes.append(f"{state.capitalize()}: {titled(named_seeds(seeds), reason)}.")
+        short = f"{state.capitalize()}: {named_seeds(seeds)}"
+        notes.append(Note(f"{titled(short, reason)}.", f"{short}."))
     for flag, seeds in entry.flags.items():
         notes.append(f"Flagged: {named_seeds(seeds)} ({flag}).")
     return notes

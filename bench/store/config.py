@@ -9,7 +9,8 @@ from bench.search import Rule
 from bench.support.arrays import digest, settings_digest
 
 Protocol = Literal["shared", "published"]
-_ADDED = {"method_note": "", "select": None, "corrected": None}  # fields that earlier files lack
+# Fields that earlier files lack.
+_ADDED = {"method_note": "", "select": None, "corrected": None, "code": None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Config:
     method_note: str = field(default="", compare=False)
     select: Rule | None = None  # --select, where it changes the run
     corrected: dict[str, str] | None = None  # see `migrations.corrections`
+    code: dict[str, str] | None = None  # of each part that is a user's file or class
 
     @cached_property
     def id(self) -> str:

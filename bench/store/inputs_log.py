@@ -1,10 +1,10 @@
-"""What each data or weights file held when a command last read it, and what it held before.
+"""What each file of data, weights or code held when a command last read it, and before that.
 
 A run that was asked of an earlier content can never be made, so nothing should wait for it.
 """
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -31,7 +31,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class _Record:
-    name: str  # of the dataset; empty for weights
+    name: str  # of the dataset; empty for weights and code
     path: str
     current: str
     earlier: list[str]
@@ -57,11 +57,15 @@ class InputsLog:
     def data_has_changed(self, config: Config) -> bool:
         return (config.dataset, config.fingerprint) in self._gone
 
+    def code_has_changed(self, config: Config) -> bool:
+        return any(("", code) in self._gone for code in (config.code or {}).values())
+
     def is_outdated(self, config: Config) -> bool:
         """Whether a later command met other data, other weights or a newer method."""
         return (
             self.data_has_changed(config)
             or any(("", content) in self._gone for content in _weights(config).values())
+            or self.code_has_changed(config)
             or config.method_version < self._versions.get(config.method, 0)
         )
 
@@ -71,7 +75,7 @@ class InputsLog:
             if each.name:
                 yield from ((each.name, own, each.path) for own in (each.current, *each.earlier))
 
-    def record(self, readings: Iterable[Reading], runs: Iterable[Run]) -> None:
+    def record(self, readings: Iterable[Reading], runs: Sequence[Run]) -> None:
         for each in readings:
             path = os.path.normpath(each.source)
             key = digest(path, each.data_root, settings_digest(each.settings))
@@ -85,6 +89,9 @@ class InputsLog:
         }
         for path, content in weights.items():
             self._write(digest(path), "", path, content)
+        codes = {name: code for run in runs for name, code in (run.config.code or {}).items()}
+        for name, code in codes.items():
+            self._write(digest("code", name), "", name, code)
 
     def _contents(self) -> Iterator[tuple[str, str]]:
         for each in self._records.values():

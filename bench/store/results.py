@@ -2,8 +2,9 @@
 
 import re
 import shutil
+import uuid
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -24,8 +25,11 @@ HEAD = "head.npz"
 WEIGHTS = "weights.npz"
 INFERRED = "inferred.npz"
 TRADEOFF = "tradeoff.npz"
+HISTORY = "history.npz"
 _FAILURE = "failure.json"
 _BATCH = "batch.json"
+_REPEAT = "repeat.json"  # --force asked for this finished run again
+_NEXT = "next"  # where that is written
 
 Parsed = TypeVar("Parsed")
 
@@ -39,6 +43,10 @@ class Result:
 
     def has_predictions(self) -> bool:
         return zipfile.is_zipfile(self.folder / PREDICTIONS)  # reads only its end
+
+    @property
+    def awaits_repeat(self) -> bool:
+        return (self.folder / _REPEAT).exists()
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,7 @@ class Store:
         return Cache(self.root / "_cache")
 
     def own(
-        self, what: Literal["figures", "inputs", "logs", "studies", "sweeps", "winners"]
+        self, what: Literal["figures", "inputs", "logs", "studies", "sweeps", "tracking", "winners"]
     ) -> Path:
         """One of the store's own folders."""
         return self.root / f"_{what}"
@@ -90,18 +98,54 @@ class Store:
 
     def has_finished(self, config: Config, seed: int) -> bool:
         result = self.result(config, seed)
-        return result is not None and result.has_predictions()
+        return result is not None and result.has_predictions() and not result.awaits_repeat
 
     def results(self) -> Iterator[Result]:
         for path in sorted(self.root.glob(f"[!_]*/*/*/{RESULT}"), key=str):
             if (result := _read(path, _result)) is not None:
                 yield result
 
+    def force(self, runs: Iterable[Run]) -> None:
+        """Has these runs made again from their start. A stored result stays until then."""
+        owners: set[str] = set()
+        for run in runs:
+            owners.update(run.config.method.split("+"))
+            if self.result(run.config, run.seed):
+                write_json(self.folder(run.config, run.seed) / _REPEAT, {})
+            if not is_locked(self._lock_file(run)):
+                _remove([self.scratch(run)])
+        for owner in owners:
+            write_json(self._forced_file(owner), {"token": uuid.uuid4().hex[:12]})
+
+    def forced(self, owner: str) -> str | None:
+        """Changes at each `force` of a method, so that its cached phases are made again too."""
+        return _read(self._forced_file(owner), lambda _, content: content["token"])
+
+    def _forced_file(self, owner: str) -> Path:
+        return self.cache.root / "forced" / f"{digest(owner)}.json"
+
+    def begin(self, run: Run) -> Path:
+        """The folder for its files: beside the stored result, if that is to be replaced."""
+        folder = self.folder(run.config, run.seed)
+        if not (folder / _REPEAT).exists():
+            return folder
+        _remove([folder / _NEXT])
+        return folder / _NEXT
+
     def finish(self, run: Run, content: Record) -> None:
         """Call last: result.json is what makes a run finished."""
         self.record_search(run)
         folder = self.folder(run.config, run.seed)
-        write_json(folder / RESULT, {**run.config.to_json(), "seed": run.seed, **content})
+        written = folder / _NEXT if (folder / _REPEAT).exists() else folder
+        write_json(written / RESULT, {**run.config.to_json(), "seed": run.seed, **content})
+        if written != folder:
+            for kept in (*folder.glob("search-*.json"), *folder.glob(_BATCH)):
+                shutil.copyfile(kept, written / kept.name)
+            old = self.root / "_replaced" / run.name
+            _remove([old])
+            old.parent.mkdir(exist_ok=True)
+            (folder.rename(old) / _NEXT).rename(folder)
+            _remove([old])
         _remove(self._litter(run))
 
     def tidy(self, run: Run) -> None:
@@ -174,6 +218,16 @@ class Store:
     def record_request(self, request: Request) -> None:
         content = request.to_json()
         write_json(self.root / "_requests" / f"{digest(content)}.json", content)
+
+    def record_space(self, preset: Config, space: Mapping[str, str]) -> None:
+        """What a search from this preset draws each parameter from."""
+        write_json(self._space_file(preset), {"space": space})
+
+    def space(self, preset: Config) -> dict[str, str]:
+        return _read(self._space_file(preset), lambda _, content: content["space"]) or {}
+
+    def _space_file(self, preset: Config) -> Path:
+        return self.root / "_spaces" / f"{preset.id}.json"
 
     def requests(self) -> Iterator[Request]:
         for path in sorted(self.root.glob("_requests/*.json")):

@@ -55,13 +55,23 @@ def choose(request: Request, lookup: Lookup) -> Choice | None:
     Candidates are compared on the same seeds: all of them or, until a trial has all, those of
     the trial that has most. A flagged trial wins only if every candidate is flagged.
     """
+    return _contest(request, lookup)[0]
+
+
+def ranked(request: Request, lookup: Lookup) -> tuple[list[Config], tuple[int, ...]]:
+    """The candidates of `choose` from the winner down, and the seeds that ranked them."""
+    choice, order = _contest(request, lookup)
+    return order, choice.seeds if choice else ()
+
+
+def _contest(request: Request, lookup: Lookup) -> tuple[Choice | None, list[Config]]:
     finished = {
         config: {seed: result for seed in request.seeds if (result := lookup(config, seed))}
         for config in request.trials
     }
     seeds = max(finished.values(), key=len).keys()
     if not seeds:
-        return None
+        return None, []
     candidates = {
         config: list(results.values())
         for config, results in finished.items()
@@ -74,15 +84,15 @@ def choose(request: Request, lookup: Lookup) -> Choice | None:
         config: round(fmean(_score(result, by) for result in results), 12)
         for config, results in candidates.items()
     }
-    sound = [config for config, results in candidates.items() if not _degenerate(results)]
-    best = max(sound or candidates, key=scores.__getitem__)
-    return Choice(
-        best,
+    order = sorted(candidates, key=lambda own: (_degenerate(candidates[own]), -scores[own]))
+    choice = Choice(
+        order[0],
         tuple(sorted(seeds)),
         unfinished=sum(len(results) < len(request.seeds) for results in finished.values()),
-        passed_over=sum(score > scores[best] for score in scores.values()),
+        passed_over=sum(score > scores[order[0]] for score in scores.values()),
         rule=by,
     )
+    return choice, order
 
 
 def _score(result: Result, by: Any) -> float:

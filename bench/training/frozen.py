@@ -33,6 +33,10 @@ class FrozenBackbone:
         """Without the labels, which no feature depends on."""
         return {"inputs": self.data.input_digests, "recipe": self.recipe.backbone().identity()}
 
+    def entries(self) -> list[tuple[str, dict[str, Any]]]:
+        """The kind and the key of what it caches."""
+        return [("frozen", self.key())]
+
     def is_cached(self) -> bool:
         return self.cache.has("frozen", self.key())
 

@@ -25,6 +25,7 @@ from bench.training.state import TrainLog, TrainState
 from bench.training.steering import Steering
 
 Selector = Callable[[Network], float]
+Watcher = Callable[[Network], list[float | None]]
 
 
 def train(
@@ -36,6 +37,7 @@ def train(
     select: Selector | None = None,
     resume_file: Path | None = None,
     label: str = "training",
+    watch: Watcher | None = None,
 ) -> TrainLog:
     """Train in place. Ends on the epoch that `select` scores highest (the earliest), or the last.
 
@@ -67,7 +69,7 @@ def train(
                 for _ in _updates(state, split, recipe, seed, label):
                     checkpoint()
                 try:
-                    _end_epoch(state, select)
+                    _end_epoch(state, select, watch)
                 except interrupt.Interrupted:
                     checkpoint(force=True)
                     raise
@@ -152,13 +154,17 @@ def _step(state: TrainState, recipe: Recipe, fraction_done: float, last: bool) -
     state.scaler.update()
 
 
-def _end_epoch(state: TrainState, select: Selector | None) -> None:
+def _end_epoch(state: TrainState, select: Selector | None, watch: Watcher | None) -> None:
     log, loss = state.log, state.loss_sum.item()
     finite = [parameter.isfinite().all() for parameter in state.networks.parameters()]
     if not (math.isfinite(loss) and torch.stack(finite).all()):
         log.diverged = True
         return
     score = None if select is None else select(state.network)
+    if watch is not None:  # a checkpoint of an earlier release has none of its epochs' yet
+        found = watch(state.network)
+        unknown: list[float | None] = [None] * len(found)
+        log.groups += [*[unknown] * (len(log.losses) - len(log.groups)), found]
     log.losses.append(loss)
     log.batches_done = 0
     state.loss_sum.zero_()

@@ -90,5 +90,8 @@ def _class_of(kind: str) -> type[Predictor]:
     if kind not in KINDS:
         registry.methods()  # a plug-in's classes register as it is imported
     if kind not in KINDS:
-        raise BenchError(f"This model needs the class {kind}. Install or import its package.")
+        raise BenchError(
+            f"This model needs the class {kind}. Install or import its package or file. To export "
+            "it, name that file as --method."
+        )
     return KINDS[kind]

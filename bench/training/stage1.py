@@ -130,6 +130,10 @@ class Backbone(FirstNetwork):
             "seed": self._seed if self.recipe.checkpoint is None else None,
         }
 
+    def entries(self) -> list[tuple[str, dict[str, Any]]]:
+        """The kind and the key of what it caches."""
+        return [("network", self._network_key()), ("features", self.key())]
+
     def has_features(self) -> bool:
         return self.cache.has("features", self.key())
 

@@ -19,6 +19,7 @@ from bench.training.tensor_files import prefixed, read_tensors, under, write_ten
 class TrainLog:
     losses: list[float] = field(default_factory=list)  # mean of each finished epoch
     scores: list[float] = field(default_factory=list)  # selection score of each
+    groups: list[list[float | None]] = field(default_factory=list)  # what `watch` gave for each
     best_epoch: int | None = None  # from 1
     diverged: bool = False
     batches_done: int = 0  # of the epoch in progress

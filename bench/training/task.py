@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,10 +13,11 @@ import numpy as np
 from bench.data import Split
 from bench.method import Fit
 from bench.recipe import SOLVED_MODELS, Recipe
-from bench.support.arrays import Array, derive_seed
+from bench.support.arrays import Array, IntArray, derive_seed
 from bench.support.cache import Cache
 from bench.support.files import DamagedFile, read_arrays, write_arrays
 from bench.task import Task
+from bench.training.devices import seeded
 from bench.training.loop import Selector, train
 from bench.training.models.build import build_network
 from bench.training.network import Network
@@ -46,6 +48,21 @@ class Trained:
         )
 
 
+@dataclass
+class Curves:
+    """The harness's record of the last main training. No method may read it."""
+
+    by_group: Callable[[IntArray, IntArray], list[float | None]]  # of validation rows' predictions
+    arrays: dict[str, Array] = field(default_factory=dict)
+    predicted: IntArray | None = None  # by the selection rule, just now
+
+    def watch(self, rows: Split, reuse: bool, network: Network) -> list[float | None]:
+        if not reuse or self.predicted is None:
+            with seeded(0, network.device):  # so that watching moves none of training's draws
+                self.predicted = network.predict(rows.inputs)
+        return self.by_group(rows.rows, self.predicted)
+
+
 @dataclass(frozen=True, eq=False)
 class NetworkTask(Task):
     recipe: Recipe
@@ -55,6 +72,7 @@ class NetworkTask(Task):
     _cache_key: Mapping[str, Any]  # identifies the rows and labels in this task
     _first_stage: Callable[[Recipe], Network]
     _begun: Counter[str] = field(default_factory=Counter, kw_only=True)  # calls of each phase
+    _curves: Curves | None = field(default=None, kw_only=True)
 
     def new_network(
         self, recipe: Recipe | None = None, n_outputs: int | None = None, *, variant: int = 0
@@ -87,8 +105,15 @@ class NetworkTask(Task):
         self._begun.update([phase] if phase else [])
         resume_file = None if phase is None else self._resume_file(phase)
         label = self._label if phase in (None, "main") else f"{self._label}, {phase}"
-        log = train(network, split, network.recipe, self.seed, steering, select, resume_file, label)
-        return Trained(network, log)
+        curves, reuse = self._curves, select in (self.by_worst_group, self.by_accuracy)
+        if phase != "main" or not (reuse or split is self.train):  # it may read other inputs
+            curves = None
+        watch = partial(curves.watch, self.validation, reuse) if curves else None
+        work = steering, select, resume_file, label, watch
+        log = train(network, split, network.recipe, self.seed, *work)
+        if curves and log.groups:
+            curves.arrays = {"val_accuracy": np.array(log.groups, float)}
+        return Trained(network, replace(log, groups=[]))
 
     def forget(self, phase: str) -> None:
         """Free the disk of a phase's checkpoint, once its outcome is saved elsewhere."""
@@ -97,13 +122,19 @@ class NetworkTask(Task):
 
     def by_worst_group(self, network: Network) -> float:
         """A selection rule: worst-group accuracy on all of validation."""
-        return self.worst_group(self.validation, network.predict(self.validation.inputs))
+        return self.worst_group(self.validation, self._on_validation(network))
 
     def by_accuracy(self, network: Network) -> float:
         """A selection rule that needs no group labels. --select replaces it."""
         if self.select is not None:
             return self.by_worst_group(network)
-        return float((network.predict(self.validation.inputs) == self.validation.y).mean())
+        return float((self._on_validation(network) == self.validation.y).mean())
+
+    def _on_validation(self, network: Network) -> IntArray:
+        predicted = network.predict(self.validation.inputs)
+        if self._curves:
+            self._curves.predicted = predicted
+        return predicted
 
     def first_stage(self, recipe: Recipe) -> Network:
         """ERM on all of `train`, at its last step. Shared by runs of one recipe and seed."""
@@ -121,7 +152,7 @@ class NetworkTask(Task):
             try:  # a build that stopped after writing this has no checkpoints to resume from
                 read_arrays(folder / "data.npz")
             except (FileNotFoundError, DamagedFile):
-                own = replace(self, _scratch=folder, _begun=Counter())
+                own = replace(self, _scratch=folder, _begun=Counter(), _curves=None)
                 write_arrays(folder / "data.npz", compute(own))
             for checkpoint in folder.glob("*.safetensors"):
                 checkpoint.unlink()

@@ -78,7 +78,7 @@ class Level(Adjustment):
         for share, start in zip(mean_shares, starts, strict=True):
             own = partial(value, base=(given.logits + start) / unit, share=share)
             offsets, factor = parts(maximise(own, np.zeros(1 + sizes.size)))
-            found.append(GroupOffsets(start, offsets, unit * factor, head, sizes.any(axis=1)))
+            found.append(GroupOffsets(start, offsets, unit * factor, head, sizes.sum(axis=1) > 0))
         return found
 
 

@@ -29,9 +29,7 @@ def install_example(page, site):
 @contextmanager
 def installed(site):
     def forget_plugins():
-        registry.methods.cache_clear()
-        registry.inferences.cache_clear()
-        registry.datasets.cache_clear()
+        registry._discover.cache_clear()
         sys.modules.pop("my_robustness", None)
 
     forget_plugins()

@@ -62,11 +62,9 @@ def pace(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(site), str(ROOT)]))
     root = tmp_path / "data root"
     root.mkdir()
-    for found in (registry.methods, registry.datasets):
-        found.cache_clear()
+    registry._discover.cache_clear()
     yield Pace(root)
-    for found in (registry.methods, registry.datasets):
-        found.cache_clear()
+    registry._discover.cache_clear()
 
 
 @pytest.fixture

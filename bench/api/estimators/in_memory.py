@@ -53,10 +53,9 @@ class Rows:
 
 
 def fit_in_memory(
-    name: str, params: Mapping[str, Any], rows: Rows, seed: int, device: torch.device
+    method: type[Method], params: Mapping[str, Any], rows: Rows, seed: int, device: torch.device
 ) -> tuple[Network | None, Fit, IntArray]:
     """The network whose features the predictor reads, the fit, and the rows of its `weights`."""
-    method = registry.find_method(name)
     cls, adjustment = base_method(method), None
     if issubclass(method, Adjusted):
         adjustment, params = _divided(method, params)
@@ -76,7 +75,7 @@ def fit_in_memory(
     first = setup.stage1.network(device) if setup.stage1 else None
     cautions = sparse_groups("the labelled rows", val.membership(), rows.group_names)
     cautions += absent_classes("the held-out set", train.y, rows.class_names) * _trains(cls)
-    for caution in [*cautions, *(f"{name}: {flag}." for flag in result.flags)]:
+    for caution in [*cautions, *(f"{method.name}: {flag}." for flag in result.flags)]:
         warnings.warn(caution, stacklevel=4)
     first, predictor = _simplified(first, result.predictor)
     return first, replace(result, predictor=predictor), np.flatnonzero(in_train)[task.train.rows]
@@ -136,7 +135,7 @@ def _set_up(cls: type[Method], params: Mapping[str, Any], data: Data, seed: int)
     run = Run(
         pairing.config(parsed, recipe), seed, "X", "", recipe.model_dump() if recipe else None
     )
-    setup = Setup.of(run, dataset, data, store=None)
+    setup = Setup.of(run, dataset, data, None, cls)
     if recipe:
         if recipe.model not in ("linear", "mlp", *SOLVED_MODELS) or recipe.frozen:
             raise BenchError(

@@ -18,6 +18,9 @@ Source = Annotated[
 def open_dataset(source: str, root: Path, assignments: list[str]) -> "Dataset":
     from bench import registry
 
+    source, *others = registry.dataset_names([source])
+    if others:
+        raise BenchError("That file has several datasets. Name one, as in FILE.py:CLASS.")
     cls, settings = registry.find_dataset(source), {}
     if assignments:
         from bench.plan.grid import parse_assignments

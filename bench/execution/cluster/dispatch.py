@@ -3,7 +3,7 @@
 import math
 import signal
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 _LONGEST_PAUSE_SECONDS = 30
 _SILENT_SLURM_SECONDS = 900
 _STEP_SECONDS = 0.25
+
+Ended = Callable[[Sequence[Run]], None]
 
 
 def unqueued_jobs(runs: Sequence[Run], survey: Survey, workspace: "Workspace") -> list[Job]:
@@ -69,17 +71,17 @@ def warn_if_stuck(statuses: Iterable[RunStatus]) -> None:
         progress.warn(f"A run is pending: {stuck.reason}")
 
 
-def wait_for(runs: Sequence[Run], store: Store) -> None:
+def wait_for(runs: Sequence[Run], store: Store, ended: Ended = lambda runs: None) -> None:
     """Ctrl-C and SIGTERM raise Interrupted. Cancelled runs are left to count as not finished."""
     try:
         with interrupt.on_signals(signal.SIGTERM):
-            _poll(runs, store)
+            _poll(runs, store, ended)
     except (KeyboardInterrupt, interrupt.Interrupted):
         progress.note("The jobs go on. `status` shows them, and `cancel` stops them.")
         raise interrupt.Interrupted from None
 
 
-def _poll(runs: Sequence[Run], store: Store) -> None:
+def _poll(runs: Sequence[Run], store: Store, ended: Ended) -> None:
     started = answered = time.monotonic()
     shown, shown_at = "", -math.inf
     with progress.track("runs", len(runs)) as advance:
@@ -89,6 +91,7 @@ def _poll(runs: Sequence[Run], store: Store) -> None:
             survey.keep(statuses)
             active = {run: s for run, s in zip(runs, statuses, strict=True) if s.state.is_active}
             advance(len(runs) - len(active))
+            ended([run for run in runs if run not in active])
             if not (runs := list(active)):
                 _drop_pickles(survey.jobs)
                 return

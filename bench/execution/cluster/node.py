@@ -38,6 +38,7 @@ class NodeJob:
     job: dict[str, Any]
     device: str
     has_gpu: bool
+    own_code: bytes | None = None
 
     def __call__(self) -> None:
         store, job = Store(Path(self.out)), Job.from_json(self.job)
@@ -80,7 +81,7 @@ class NodeJob:
             return failure
         try:
             upstream = _upstream_failure(sweep, self.index)
-            return perform(job, Workspace(store), self.device, log, upstream)
+            return perform(job, Workspace(store), self.device, log, upstream, self.own_code)
         except OSError as error:
             remedy = "Free some space" if is_disk_full(error) else "Check the file system"
             failure = Failure("failed", f"{error}. {remedy}.", log)

@@ -15,6 +15,7 @@ from bench.execution.perform import record_failure
 from bench.jobs.job_states import JobStates
 from bench.jobs.ledger import Sweep
 from bench.jobs.slurm import Slurm, SlurmError
+from bench.own_code import adopted
 from bench.plan.graph import Job
 from bench.plan.phases import work_of
 from bench.store.results import Failure, Store
@@ -161,9 +162,11 @@ class _Submission:
             dependency=self._dependency(array, array.jobs) or None,
             **_parameters(resources, sweep.stamp),
         )
-        place = str(self.store.root), str(sweep.folder)
-        hardware = device, resources.has_gpu
-        work = [NodeJob(*place, i, self.jobs[i].to_json(), *hardware) for i in array.jobs]
+        root, folder, code = str(self.store.root), str(sweep.folder), adopted.packed()
+        work = [
+            NodeJob(root, folder, i, self.jobs[i].to_json(), device, resources.has_gpu, code)
+            for i in array.jobs
+        ]
         try:
             with interrupt.shielding_children(signal.SIGINT, signal.SIGTERM):
                 sent = executor.submit_array(work)

@@ -3,7 +3,7 @@
 import io
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +23,8 @@ LINE = 0.135  # inches for a line of text
 _DPI = 220
 _LINE_CHARACTERS = 52
 _MOST_LEGEND_COLUMNS = 4
+_MOST_NAMED, _LEADERS = 10, 6
+_BASELINE = "ERM"
 _MARKERS = "osD^vPX<>*hp"
 _DASHES = ("-", "--", "-.", ":")
 # Dark, for print.
@@ -116,6 +118,18 @@ def style(index: int) -> dict[str, Any]:
 
 def point_style(index: int) -> dict[str, Any]:
     return style(index) | {"linestyle": "none", "markersize": 4.5}
+
+
+def leaders(scores: Mapping[str, float]) -> set[str]:
+    """Whom a figure names: all, or of many only the highest and the baseline."""
+    if len(scores) <= _MOST_NAMED:
+        return set(scores)
+    baseline = [label for label in scores if label.partition(" [")[0] == _BASELINE]
+    return {*sorted(scores, key=lambda label: -scores[label])[:_LEADERS], *baseline}
+
+
+def unnamed_note(n_series: int) -> str:
+    return f" Only the {_LEADERS} best and the baseline are named." * (n_series > _MOST_NAMED)
 
 
 def add_legend(

@@ -1,17 +1,25 @@
 """Which figures a store's runs allow, with their names and captions."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
+from statistics import fmean
 
 from bench.report.entries import Entry, Stat
-from bench.report.figures import leaderboard_plots, score_plots, tradeoff, weight_plots
-from bench.report.figures.drawing import Drawing
+from bench.report.figures import (
+    leaderboard_plots,
+    score_plots,
+    tradeoff,
+    tuning_plots,
+    weight_plots,
+)
+from bench.report.figures.drawing import Drawing, leaders, unnamed_note
 from bench.report.figures.leaderboard_plots import Panel, Point
 from bench.report.figures.weight_plots import Weights
-from bench.report.layout import Column, Layout, Row, can_average
+from bench.report.layout import Column, Layout, Row, arrange, can_average
 from bench.report.metrics import MEAN, WORST_GROUP, Metric, measure, misleads
 from bench.report.study_results import StudyResults
 from bench.report.tables import ranks
@@ -28,6 +36,9 @@ KINDS = {
     "overview": "finished runs on two or more datasets",
     "ranks": ranks.NEEDS,
     "val-test": "a finished run, and --metric worst-group, worst-class or mean",
+    "sensitivity": "runs that differ in one setting alone, as `run --vary` makes them",
+    "curves": "a whole-network method or gsr, run by release 0.2.0 or later",
+    "budget": "a search with two or more finished trials",
     "weight-steps": f"{_WEIGHTS}, and group labels for train",
     "weights": f"{_WEIGHTS}, and group labels for train",
     "noisy-weights": f"{_WEIGHTS}, run with data.label_noise (for a study's runs, add --studies)",
@@ -35,6 +46,7 @@ KINDS = {
 }
 _BOXES = "Boxes span the quartiles and whiskers 5% to 95%, on a square-root axis"
 _DIAGONAL = "A point is one seed. Below the line, validation overstates test."
+_SPREAD = "mean ± sample standard deviation over seeds."
 _NAME_CHARACTERS = 150
 
 
@@ -43,6 +55,17 @@ def score_drawings(
 ) -> list[Drawing]:
     each = (_scores(store, layout, column, kinds, metric) for column in layout.columns)
     return _distinct(chain(*each, _across_datasets(layout, kinds, metric)))
+
+
+def tuning_drawings(
+    store: Store, layout: Layout, every: Sequence[Entry], kinds: Collection[str], metric: Metric
+) -> list[Drawing]:
+    """`every` also has the entries that a search hides from the layout."""
+    drawings = list(_sensitivity(arrange(every), metric)) if "sensitivity" in kinds else []
+    for column in layout.columns:
+        drawings += _budget(store, layout, column, metric) if "budget" in kinds else ()
+        drawings += _curves(layout, column) if "curves" in kinds else ()
+    return _distinct(drawings)
 
 
 def stored_weights(result: Result) -> Weights:
@@ -78,7 +101,7 @@ def _scores(
 ) -> Iterator[Drawing]:
     held = layout.within(column)
     if "worst-mean" in kinds and (panel := _panel(layout, column, metric)).points:
-        caption = f"{_against(metric)}: mean ± sample standard deviation over seeds."
+        caption = f"{_against(metric)}: {_SPREAD}{unnamed_note(len(panel.points))}"
         caption += _cautions((entry for _, entry in held), metric)
         draw = partial(score_plots.draw_against_mean, panel=panel)
         yield Drawing(_name(_of("worst-mean", metric), column), column.label, caption, draw)
@@ -103,10 +126,52 @@ def _scores(
         draw = partial(
             score_plots.draw_val_against_test, shown=entries, losers=losers, metric=metric
         )
-        caption = f"Validation against test accuracy. {_DIAGONAL}"
+        caption = f"Validation against test accuracy. {_DIAGONAL}{unnamed_note(len(entries))}"
         if lacking := len(held) - len(entries):
             caption += f" Left out: {count(lacking, 'row')} whose runs lack the validation score."
         yield Drawing(_name(_of("val-test", metric), column), column.label, caption, draw)
+
+
+def _sensitivity(layout: Layout, metric: Metric) -> Iterator[Drawing]:
+    by_dataset = defaultdict(list)
+    for column in layout.columns:
+        by_dataset[column.dataset, column.tail].append(column)
+    for columns in by_dataset.values():
+        whole = replace(columns[0], detail="") if columns[1:] else columns[0]
+        for key, lines in tuning_plots.sensitivities(columns).items():
+            if any(measure(e, metric).stat for line in lines.values() for e in line.values()):
+                caption = f"{metric.caption} as {key} varies: {_SPREAD}{unnamed_note(len(lines))}"
+                draw = partial(tuning_plots.draw_sensitivity, key=key, lines=lines, metric=metric)
+                yield Drawing(
+                    _name(_of(f"sensitivity-{key}", metric), whole), whole.label, caption, draw
+                )
+
+
+def _budget(store: Store, layout: Layout, column: Column, metric: Metric) -> Iterator[Drawing]:
+    lines = {
+        score_plots.marked(row.label, [entry], metric): line
+        for row, entry in layout.within(column)
+        if entry.trials > 1 and len(line := tuning_plots.expected_winner(store, entry, metric)) > 1
+    }
+    caption = (
+        "The test score of the trial that validation chooses, averaged over every set of so many "
+        f"finished trials.{unnamed_note(len(lines))}"
+    )
+    if lines:
+        draw = partial(tuning_plots.draw_budget, lines=lines, metric=metric)
+        yield Drawing(_name(_of("budget", metric), column), column.label, caption, draw)
+
+
+def _curves(layout: Layout, column: Column) -> Iterator[Drawing]:
+    for row, entry in layout.within(column):
+        if (curves := tuning_plots.curves_of(entry)) is not None:
+            names, seeds = entry.fact("group_names"), named_seeds(entry.results)
+            caption = f"Validation accuracy by group: the mean and range over {seeds}."
+            caption += " Only the eight lowest groups are shown." * (len(names) > 8)
+            x_title = "Epoch" if entry.config.trains and not entry.fact("backbone") else "Step"
+            draw = partial(tuning_plots.draw_curves, curves=curves, names=names, x_title=x_title)
+            title = f"{score_plots.marked(row.label, [entry])} on {column.label}"
+            yield Drawing(_name("curves", column, row), title, caption, draw)
 
 
 def _tradeoff(layout: Layout, column: Column) -> Iterator[Drawing]:
@@ -118,7 +183,9 @@ def _tradeoff(layout: Layout, column: Column) -> Iterator[Drawing]:
     )
     if lacking := len(held) - len(shown):
         caption += f" Left out: {count(lacking, 'row')} whose runs lack validation logits."
-    if shown:
+    named = leaders({label: fmean(e.values(WORST_GROUP.key)) for label, e in shown.items()})
+    caption += unnamed_note(len(shown)).replace("named", "drawn")
+    if shown := {label: entry for label, entry in shown.items() if label in named}:
         x_title = _panel(layout, column, WORST_GROUP).x_title
         draw = partial(tradeoff.draw_curves, shown=shown, x_title=x_title)
         yield Drawing(_name("tradeoff", column), column.label, caption, draw)
@@ -130,7 +197,7 @@ def _across_datasets(layout: Layout, kinds: Collection[str], metric: Metric) -> 
         for row in layout.rows
     }
     if "overview" in kinds and len(panels := _panels(layout, labels, metric)) > 1:
-        caption = f"{_against(metric)}: mean ± sample standard deviation over seeds."
+        caption = f"{_against(metric)}: {_SPREAD}{unnamed_note(len(layout.rows))}"
         caption += _cautions((e for column in layout.columns for e in column.entries), metric)
         draw = partial(leaderboard_plots.draw_panels, panels=panels)
         yield Drawing(f"overview-{metric.name}", _against(metric), caption, draw, n_columns=2)
@@ -152,7 +219,7 @@ def _panels(layout: Layout, labels: Mapping[Row, str], metric: Metric) -> dict[s
         and (y := average(row, columns, metric)) is not None
     ]
     titles = f"{base.caption} (%)", f"{metric.caption} (%)"
-    panels[f"Average of the {len(columns)} datasets"] = Panel(*titles, averages)
+    panels[f"Average of the {len(columns)} datasets"] = Panel(*titles, averages, metric.sign)
     return {title: panel for title, panel in panels.items() if panel.points}
 
 
@@ -166,7 +233,7 @@ def _panel(layout: Layout, column: Column, metric: Metric) -> Panel:
         f"Weighted {own.title}" if own is MEAN and column.fact("mean_weights") else own.caption
         for own in (_base(metric), metric)
     )
-    return Panel(f"{x_title} (%)", f"{y_title} (%)", points)
+    return Panel(f"{x_title} (%)", f"{y_title} (%)", points, metric.sign)
 
 
 def _base(metric: Metric) -> Metric:
@@ -231,7 +298,9 @@ def _weights(
 
 def _name(kind: str, column: Column, row: Row | None = None) -> str:
     parts = [kind, titled(column.tail or column.dataset, column.detail.replace("data.", ""))]
-    parts += [titled(row.method, row.detail)] if row else []
+    parts += (
+        [titled(row.method, row.detail), next(iter(row.entries.values())).variant] if row else []
+    )
     return re.sub(r"[^A-Za-z0-9._]+", "-", " ".join(parts))[:_NAME_CHARACTERS].strip("-")
 
 

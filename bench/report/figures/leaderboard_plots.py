@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from bench.report.entries import Stat
-from bench.report.figures.drawing import HEIGHT, WIDTH, add_legend, point_style, wrapped
+from bench.report.figures.drawing import HEIGHT, WIDTH, add_legend, leaders, point_style, wrapped
 from bench.report.layout import Row
 from bench.report.tables.ranks import Rank
 
@@ -19,6 +19,7 @@ _BUDGETS = ("no / fit", "yes / select", "no / select", "no / no", "yes / fit", "
 _NAME_SIZE, _NAME_CHARACTERS = 6, 28
 _NAME_HEIGHT, _MARGINS = 0.1, 0.55  # inches
 _NAMES_AT = 1.06  # of the axes' width
+_SLOTS = 15  # for names, over the axes' height
 
 
 @dataclass(frozen=True)
@@ -34,22 +35,25 @@ class Panel:
     x_title: str
     y_title: str
     points: Sequence[Point]
+    sign: int = 1  # -1 if lower is better
 
 
 def draw_panels(figure: Figure, panels: Mapping[str, Panel]) -> None:
     """Two abreast, each under its title."""
     n_columns = min(2, len(panels))
     n_rows = -(-len(panels) // n_columns)
-    most = max(len(panel.points) for panel in panels.values())
-    height = max(HEIGHT, most * _NAME_HEIGHT + _MARGINS)
-    figure.set_size_inches(n_columns * WIDTH, n_rows * height)
+    figure.set_size_inches(n_columns * WIDTH, n_rows * HEIGHT)
     for place, (title, panel) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(n_rows, n_columns, place)
         axes.set_title(wrapped(title, 40, 2), fontweight="bold")
+        named = leaders({point.label: panel.sign * point.y.mean for point in panel.points})
         for point in panel.points:
-            draw_point(axes, point, _look(point.budget))
+            if point.label in named:
+                draw_point(axes, point, _look(point.budget))
+            else:
+                axes.plot(100 * point.x.mean, 100 * point.y.mean, alpha=0.35, **_look(point.budget))
         axes.set(xlabel=panel.x_title, ylabel=panel.y_title)
-        _name_points(axes, panel.points)
+        _name_points(axes, [point for point in panel.points if point.label in named])
     _add_budgets(figure, (point.budget for panel in panels.values() for point in panel.points))
 
 
@@ -79,7 +83,7 @@ def _name_points(axes: Axes, points: Sequence[Point]) -> None:
 
     places = np.array([[100 * point.x.mean, 100 * point.y.mean] for point in points])
     low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
-    slots = np.column_stack([np.full(len(points), _NAMES_AT), np.linspace(0.01, 0.99, len(points))])
+    slots = np.column_stack([np.full(_SLOTS, _NAMES_AT), np.linspace(0.01, 0.99, _SLOTS)])
     # The lines of the least total length never cross.
     lengths = np.linalg.norm(((places - low) / (high - low))[:, None] - slots, axis=2)
     for point, place, slot in zip(points, places, linear_sum_assignment(lengths)[1], strict=True):

@@ -1,13 +1,14 @@
 """Pictures of accuracy: by method, val against test, and along a study's levels."""
 
 from collections.abc import Collection, Mapping, Sequence
+from statistics import fmean
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bench.report.entries import Entry
-from bench.report.figures.drawing import add_legend, point_style, style
+from bench.report.figures.drawing import add_legend, leaders, point_style, style
 from bench.report.figures.leaderboard_plots import Panel, draw_panels, draw_point
 from bench.report.metrics import WORST_GROUP, Metric, measure, misleads
 from bench.report.study_results import StudyResults
@@ -41,9 +42,16 @@ def draw_val_against_test(
     metric: Metric = WORST_GROUP,
 ) -> None:
     """`losers` are the runs of trials that lost a search."""
-    axes, handles, labels = figure.subplots(), [], list(shown)
-    for index, entry in enumerate(shown.values()):
-        handles += axes.plot(*_val_and_test(entry.results.values(), metric), **point_style(index))
+    axes, handles = figure.subplots(), []
+    named = leaders({label: fmean(entry.values(metric.key)) for label, entry in shown.items()})
+    labels = [label for label in shown if label in named]
+    for index, label in enumerate(labels):
+        handles += axes.plot(
+            *_val_and_test(shown[label].results.values(), metric), **point_style(index)
+        )
+    if rest := [r for label in shown.keys() - named for r in shown[label].results.values()]:
+        handles += axes.plot(*_val_and_test(rest, metric), "o", color="0.6", markersize=2, zorder=1)
+        labels.append("other methods")
     if losers:
         points = _val_and_test(losers, metric)
         handles += axes.plot(*points, ".", color="0.7", markersize=2, zorder=1)

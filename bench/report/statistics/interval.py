@@ -2,17 +2,16 @@
 
 A minimum over groups is biased downwards, the more so the closer the groups are, and no test set
 can tell close groups from tied ones. A percentile bootstrap misses its coverage for that reason.
-Here the test set's noise is drawn twice for each method, with the groups a little further apart
-than they look and as close as the data allow, and the interval spans every combination.
+Here the bias is drawn twice for each method, with the groups a little further apart than they look
+and much closer. The middle is subtracted, and half of the range counts as one more standard error.
 Every other metric is a sum of such minima, if only over one candidate, and is treated alike.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import product
-from math import comb
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import ndtri, stdtrit
 
 from bench.report.formulas import Ratios
@@ -20,8 +19,10 @@ from bench.support.arrays import BoolArray, FloatArray
 
 _DRAWS = 2000
 _VALUES_A_BLOCK = 1 << 22
-_TIE_RISK = 0.025  # of taking a group that ties with the worst for a better one
-_FURTHER = 0.5  # standard errors; with none, 16 tied groups fell short of their coverage
+# These two were chosen on tests/report/statistics/coverage.py, with other draws than it reports.
+_SPACINGS = (0.5, 0, -2)  # standard errors by which a group's gap to the worst is changed
+_COUNTED_TWICE = 0.5  # of the rows' noise in the seeds' spread; all of it would cover too little
+_SMALLEST_P = 1e-12
 _UNSEEN_ROWS = 0.5  # a small group without an error is not known to be perfect
 
 
@@ -30,8 +31,45 @@ class Difference:
     """Fractions."""
 
     estimate: float
-    low: float
-    high: float
+    bias: float
+    test_error: float  # the standard error from the test rows and from the bias
+    seed_variance: float  # of one seed's difference
+    n_seeds: int
+    level: float
+
+    @property
+    def low(self) -> float:
+        return max(self.estimate - self.bias - self._margin(1 - self.level), -1)
+
+    @property
+    def high(self) -> float:
+        return min(self.estimate - self.bias + self._margin(1 - self.level), 1)
+
+    @property
+    def p(self) -> float:
+        """The least risk at which the interval leaves out 0."""
+
+        def excess(log_risk: float) -> float:
+            return self._margin(np.exp(log_risk)) - abs(self.estimate - self.bias)
+
+        if excess(np.log(_SMALLEST_P)) < 0:
+            return _SMALLEST_P
+        return 1.0 if excess(0) >= 0 else float(np.exp(brentq(excess, np.log(_SMALLEST_P), 0)))
+
+    def seeds_for(self, risk: float, most: int) -> int | None:
+        """How many would leave out 0, if the difference and its spread stayed as they are."""
+        counts = range(self.n_seeds + 1, most + 1) if self.n_seeds > 1 else ()
+        gap = abs(self.estimate - self.bias)
+        return next((n for n in counts if replace(self, n_seeds=n)._margin(risk) < gap), None)
+
+    def _margin(self, risk: float) -> float:
+        """Each part keeps its own quantile, so few seeds never borrow the test rows' certainty."""
+        of_seeds = 0.0
+        if self.n_seeds > 1:
+            of_seeds = stdtrit(self.n_seeds - 1, risk / 2) * np.sqrt(
+                self.seed_variance / self.n_seeds
+            )
+        return float(np.hypot(of_seeds, ndtri(risk / 2) * self.test_error))
 
 
 def worst_group_difference(
@@ -63,21 +101,21 @@ def _difference(values: FloatArray, noise: FloatArray, level: float) -> Differen
     """`values` are methods × minima × seeds × candidates, and `noise` has draws as a last axis."""
     first, second = values.min(axis=-1).sum(axis=1)
     by_seed = first - second
-    errors = [
-        np.sum(list(map(_errors_of_minimum, *own)), axis=0)
-        for own in zip(values, noise, strict=True)
-    ]
-    estimate, n_seeds, quantile = by_seed.mean(), len(by_seed), (1 + level) / 2
-    seed_margin = 0.0
-    if n_seeds > 1:
-        seed_margin = stdtrit(n_seeds - 1, quantile) * by_seed.std(ddof=1) / np.sqrt(n_seeds)
-    ends = []
-    for first_error, second_error in product(*errors):
-        error = first_error - second_error
-        # Each part keeps its own quantile, so few seeds never borrow the test rows' certainty.
-        margin = np.hypot(seed_margin, ndtri(quantile) * error.std())
-        ends += [estimate - error.mean() - margin, estimate - error.mean() + margin]
-    return Difference(float(estimate), float(max(min(ends), -1)), float(min(max(ends), 1)))
+    # Methods × spacings × seeds × draws.
+    errors = np.array(
+        [
+            np.sum(list(map(_errors_of_minimum, *own)), axis=0)
+            for own in zip(values, noise, strict=True)
+        ]
+    )
+    biases, drawn = errors.mean(axis=(2, 3)), errors[0, 1] - errors[1, 1]
+    middles = (biases[:, 0] + biases[:, -1]) / 2
+    test_error = np.hypot(drawn.mean(axis=0).std(), np.ptp(biases, axis=1).sum() / 2)
+    variance = 0.0
+    if len(by_seed) > 1:
+        variance = by_seed.var(ddof=1) - _COUNTED_TWICE * drawn.var(axis=0, ddof=1).mean()
+    estimate, bias = float(by_seed.mean()), float(middles[0] - middles[1])
+    return Difference(estimate, bias, float(test_error), max(variance, 0), len(by_seed), level)
 
 
 def _accuracy_and_noise(correct: BoolArray, groups: BoolArray) -> tuple[FloatArray, FloatArray]:
@@ -123,11 +161,9 @@ def _normal_draws(covariance: FloatArray, rng: np.random.Generator) -> FloatArra
 
 
 def _errors_of_minimum(accuracy: FloatArray, noise: FloatArray) -> list[FloatArray]:
-    """Draws of the error in one method's mean minimum, for each spacing of its candidates."""
+    """Draws of the error in each seed's minimum, for each spacing of its candidates."""
     seeds, worst = np.arange(len(accuracy)), accuracy.argmin(axis=1)
     gaps = accuracy - accuracy.min(axis=1, keepdims=True)
-    n_pairs = max(1, comb(accuracy.shape[1], 2))
     gap_errors = (noise - noise[seeds, worst][:, None]).std(axis=-1)
-    closest = gaps + ndtri(_TIE_RISK / n_pairs) * gap_errors
-    spacings = [gaps + _FURTHER * gap_errors, closest.clip(0)]
-    return [(spacing[..., None] + noise).min(axis=1).mean(axis=0) for spacing in spacings]
+    spacings = [(gaps + change * gap_errors).clip(0) for change in _SPACINGS]
+    return [(spacing[..., None] + noise).min(axis=1) for spacing in spacings]

@@ -7,6 +7,7 @@ from bench.report.tables.plain import printable
 from bench.report.tables.table import ABSENT, Cell, Table
 
 _PREAMBLE = r"% In the preamble: \usepackage{booktabs,graphicx}"
+_NOTES = r"\parbox{\linewidth}{\footnotesize\raggedright"
 _CHARACTERS = {
     **{character: f"\\{character}" for character in "_&%#${}"},
     # Bare, these would be read as options of the \\ or the rule before them, or join as ligatures.
@@ -51,7 +52,8 @@ def as_latex(table: Table) -> str:
             _PREAMBLE,
             r"\begin{table}[htbp]",
             r"\centering",
-            rf"\caption{{{escape(table.caption)}.}}",
+            rf"\caption{{{escape(table.caption)}{'.' * (table.caption[-1:] not in '.!?')}}}",
+            *[rf"\label{{{table.label}}}"] * bool(table.label),
             r"\smallskip",
             r"\providecommand{\resizebox}[3]{#3}% without graphicx, nothing shrinks",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
@@ -59,10 +61,7 @@ def as_latex(table: Table) -> str:
             *body,
             r"\bottomrule",
             r"\end{tabular}}",
-            r"\par\smallskip",
-            r"\parbox{\linewidth}{\footnotesize\raggedright",
-            *notes,
-            "}",
+            *([r"\par\smallskip", _NOTES, *notes, "}"] if notes else []),
             r"\end{table}",
         ]
     )

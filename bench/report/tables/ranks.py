@@ -8,6 +8,7 @@ import numpy as np
 
 from bench.report.layout import Column, Layout, Row, can_average
 from bench.report.metrics import Metric, measure
+from bench.report.tables.table import Note
 from bench.support.arrays import FloatArray
 
 LEVEL = 0.95
@@ -61,8 +62,9 @@ def rank_intervals(scores: FloatArray) -> list[Rank]:
 
 
 def rank_note(n_ranked: int, n_datasets: int) -> str:
-    return (
+    return Note(
         f"Mean rank: over the {n_datasets} datasets, among the {n_ranked} complete rows of all "
         f"label budgets; 1 is best. Each {100 * LEVEL:g}% interval takes the datasets for a sample "
-        "of others like them."
+        "of others like them.",
+        f"Mean rank: among {n_ranked} rows, with a {100 * LEVEL:g}% interval.",
     )

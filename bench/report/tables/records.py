@@ -32,7 +32,7 @@ def result_records(
             if ranks
         }
         for column, entry in row.entries.items():
-            labels = {"row": row.label, "column": column.label, "row_average": mean}
+            labels = {"row": row.full_label, "column": column.full_label, "row_average": mean}
             records.append(entry_record(entry, notes[column], groups, metric) | labels | ranked)
     for figure in figures:
         record = _head(f"published: {figure.source}", figure, figure.budget, figure.scores.get)

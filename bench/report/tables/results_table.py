@@ -15,16 +15,27 @@ from bench.report.metrics import MEAN, WORST_GROUP, Metric, measure
 from bench.report.notes import column_notes, column_warnings, metric_notes
 from bench.report.published import Figure
 from bench.report.tables.ranks import Rank, complete_means, rank_note
-from bench.report.tables.table import ABSENT, Cell, Heading, Table
-from bench.report.wording import caveats, counted_seeds, plain_search_note, selection_note
+from bench.report.tables.table import ABSENT, Cell, Detail, Heading, Note, Table
+from bench.report.wording import (
+    caveats,
+    count,
+    counted_seeds,
+    plain_search_note,
+    selection_note,
+    trials_caveat,
+    usual_trials,
+)
 
-_BUDGET_NOTE = (
-    "Train / Val: the use of group labels. Select: to choose among models. Fit: to train as well."
+_BUDGET_NOTE = Note(
+    "Train / Val: the use of group labels. Select: to choose among models. Fit: to train as well.",
+    "Train / Val: use of group labels.",
 )
-_WEIGHTED_NOTE = (
+_WEIGHTED_NOTE = Note(
     "Weighted: the benchmark's own mean, which weights groups by their share of train. "
-    "Mean: over test rows."
+    "Mean: over test rows.",
+    "Weighted: by the groups' shares of train.",
 )
+_AVERAGE_NOTE = Note("Average: over the datasets, each with its own settings, for complete rows.")
 
 
 @dataclass(frozen=True)
@@ -44,13 +55,15 @@ def results_table(
     groups: bool = False,
     figures: Sequence[Figure] = (),
     ranks: Mapping[Row, Rank] = {},
+    notes: Detail = "all",
 ) -> Table:
     """`figures` are published ones, to show in rows of their own."""
     columns = sorted([*layout.columns, *_published_columns(layout, figures)], key=column_order)
     slots = [slot for column in columns for slot in _slots(column, metric, mean, groups)]
     detailed, averaged = len(slots) > len(columns), can_average(columns)
-    seeds = usual_seeds([entry for column in columns for entry in column.entries])
-    table = Table(f"{_caption(metric, detailed)} (%)")
+    entries = [entry for column in columns for entry in column.entries]
+    seeds, trials = usual_seeds(entries), usual_trials(entries)
+    table = Table(f"{_caption(metric, detailed)} (%)", detail=notes)
     table.best = "lowest" if metric.lower_is_better else "highest"
     table.headings = [
         Heading("Method", numeric=False),
@@ -66,26 +79,26 @@ def results_table(
     contested += [len(slots)] * averaged
     theirs = _published_rows(layout, figures)
     rows = _ordered([*layout.rows, *theirs], ranks)
-    for budget, members in groupby(rows, lambda row: row.budget_name):
-        names, lines = {}, {}
-        for row in members:
-            if row in theirs:
-                names[row], *lines[row] = _published_cells(
-                    row, slots, metric, averaged, figures, table
-                )
-            else:
-                names[row], *lines[row] = _cells(row, slots, metric, seeds, table, bool(ranks))
-                if averaged:
-                    lines[row].append(_average_cell(row, columns, metric, lines[row], table))
-            lines[row] += _rank_cells(ranks.get(row)) * bool(ranks)
+    names, lines = {}, {}
+    for row in rows:
+        if row in theirs:
+            names[row], *lines[row] = _published_cells(row, slots, metric, averaged, figures, table)
+        else:
+            names[row], *lines[row] = _cells(row, slots, metric, seeds, trials, table, bool(ranks))
+            if averaged:
+                lines[row].append(_average_cell(row, columns, metric, lines[row], table))
+        lines[row] += _rank_cells(ranks.get(row)) * bool(ranks)
+    for budget in {row.budget for row in rows}:
+        own = {row: row.entries.values() for row in layout.rows if row.budget == budget}
         # Test scores must not pick among what may be the trials of a search.
-        unsure = any(entry.may_be_trial for row in lines for entry in row.entries.values())
-        wrong = [row for row in lines if any(entry.superseded for entry in row.entries.values())]
-        rivals = [cells for row, cells in lines.items() if row not in theirs and row not in wrong]
+        unsure = any(entry.may_be_trial for held in own.values() for entry in held)
+        rivals = [lines[row] for row in own if not any(entry.superseded for entry in own[row])]
         for index in () if unsure else contested:
             _embolden(rivals, index, metric)
-        table.sections.append([[names[row], Cell(budget), *lines[row]] for row in lines])
-    entries = [entry for column in columns for entry in column.entries]
+    table.sections = [
+        [[names[row], Cell(row.budget_name), *lines[row]] for row in members]
+        for _, members in groupby(rows, lambda row: row.budget)
+    ]
     table.notes = [
         *[spread_note(seeds, entries, "listed" if ranks else "marked")] * bool(layout.rows),
         *(_searches(layout.rows) if ranks else []),
@@ -93,9 +106,9 @@ def results_table(
         _BUDGET_NOTE,
         *selection_note((row.label, e) for row in layout.rows for e in row.entries.values()),
         *[_WEIGHTED_NOTE] * any(slot.metric == "plain_mean" for slot in slots),
-        *["Average: over the datasets, each with its own settings, for complete rows."] * averaged,
+        *[_AVERAGE_NOTE] * averaged,
         *[rank_note(len(ranks), len(layout.columns))] * bool(ranks),
-        *(note for notes in column_notes(layout).values() for note in notes),
+        *(note for own in column_notes(layout).values() for note in own),
         *published.notes(figures),
     ]
     table.warnings = column_warnings(layout.columns)
@@ -111,24 +124,31 @@ def spread_note(seeds: tuple[int, ...], entries: Sequence[Entry], searches: str 
     if not seeds:
         return "No run has finished."
     note = f"Mean ± sample standard deviation over {counted_seeds(seeds)}"
+    short = f"Mean ± standard deviation over {count(len(seeds), 'seed')}"
     if len(seeds) == 1 and all(len(entry.results) < 2 for entry in entries):
-        note = f"From {counted_seeds(seeds)}, so there is no spread"
+        note, short = f"From {counted_seeds(seeds)}, so there is no spread", "One seed"
     if any(tuple(entry.results) != seeds for entry in entries):
         note += ", unless marked"
     protocols = {entry.config.protocol for entry in entries}
     if len(protocols) == 1:
-        note += f". Protocol: {protocols.pop()}"
+        note += f". Protocol: {min(protocols)}"
+    usual = usual_trials(entries)
+    short += f"; best of {usual} trials on validation" if usual > 1 else "; no search"
+    short += "; each paper's own protocol." if protocols == {"published"} else "."
     trials = {entry.trials for entry in entries}
     if trials == {1} and not any(entry.may_be_trial for entry in entries):
-        return f"{note}. No search."
+        return Note(f"{note}. No search.", short)
     if len(trials) == 1 and trials != {1}:
-        return f"{note}. Each is the winner of {trials.pop()} trials."
-    return f"{note}. No search, unless {searches}."
+        return Note(f"{note}. Each is the winner of {usual} trials.", short)
+    return Note(f"{note}. No search, unless {searches}.", short)
 
 
 def footnotes(entry: Entry, usual: tuple[int, ...]) -> list[str]:
     unusual = entry.results and tuple(entry.results) != usual
-    return [f"From {counted_seeds(entry.results)}.", *caveats(entry)] if unusual else caveats(entry)
+    note = f"From {counted_seeds(entry.results)}."
+    # Where seeds are missing or failed, another footnote names them.
+    short = "" if entry.missing or entry.failures else f"{count(len(entry.results), 'seed')}."
+    return [*[Note(note, short)] * bool(unusual), *caveats(entry)]
 
 
 def average(row: Row, columns: Sequence[Column], metric: Metric) -> float | None:
@@ -153,7 +173,8 @@ def _ordered(rows: Sequence[Row], ranks: Mapping[Row, Rank]) -> list[Row]:
 
     def order(row: Row) -> tuple[Any, ...]:
         *budget, method = row_order(row)
-        return *budget, ranks[row].mean if row in ranks else math.inf, method
+        rank = ranks[row].mean if row in ranks else math.inf
+        return (*budget, rank, method) if ranks else (row.place, *budget, method)
 
     return sorted(rows, key=order)
 
@@ -171,7 +192,8 @@ def _searches(rows: Sequence[Row]) -> list[str]:
         if keys:
             users[", ".join(names) + f" in {trials} trials" * (not equal)].append(row.label)
     listed = "; ".join(f"{', '.join(who)}: {search}" for search, who in users.items())
-    return [f"Searched{' (in parentheses: on some datasets)' * partly}. {listed}."] * bool(users)
+    note = f"Searched{' (in parentheses: on some datasets)' * partly}. {listed}."
+    return [Note(note)] * bool(users)
 
 
 def _mixed_variants(row: Row) -> list[str]:
@@ -183,7 +205,8 @@ def _mixed_variants(row: Row) -> list[str]:
     # Users' files have no presets of their own, so any difference between them was asked for.
     of_files = [entry.settings for entry in row.entries.values() if entry.source.is_file]
     keys = list(dict.fromkeys(differing(switches, ignored=None) + differing(of_files)))
-    return [f"The datasets were run with different {', '.join(keys)}."] if keys else []
+    note = f"The datasets were run with different {', '.join(keys)}."
+    return [Note(note, "Settings differ between the datasets.")] * bool(keys)
 
 
 def _slots(column: Column, metric: Metric, mean: bool, groups: bool) -> Iterator[_Slot]:
@@ -202,15 +225,19 @@ def _cells(
     slots: Sequence[_Slot],
     metric: Metric,
     seeds: tuple[int, ...],
+    trials: int,
     table: Table,
-    brief: bool,
+    ranked: bool,
 ) -> list[Cell]:
-    """The name, then each slot. If `brief`, the name takes the footnotes of every dataset."""
-    notes = {c: footnotes(e, seeds) + measure(e, metric).notes for c, e in row.entries.items()}
+    """The name, then each slot. With ranks or short notes, the name takes what all cells share."""
+    notes = {}
     for column, own in row.entries.items():
-        if brief and plain_search_note(own) in notes[column]:
-            notes[column].remove(plain_search_note(own))
+        found = [*trials_caveat(own, trials), *footnotes(own, seeds), *measure(own, metric).notes]
+        notes[column] = table.worded(
+            [n for n in found if not ranked or n != plain_search_note(own)]
+        )
     first, *others = notes.values()
+    brief = ranked or table.detail == "short"
     shared = [note for note in first if brief and others and all(note in own for own in others)]
     cells = [Cell(row.label, marks=table.mark(shared))]
     for slot in slots:

@@ -4,10 +4,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from string import ascii_lowercase
+from typing import Literal, Self
 
 from bench.report.entries import Stat
 
 ABSENT = "-"
+Detail = Literal["short", "all", "none"]
+
+
+class Note(str):
+    """A sentence with another form for short notes. An empty form is left out."""
+
+    short: str
+
+    def __new__(cls, text: str, short: str = "") -> Self:
+        note = super().__new__(cls, text)
+        note.short = short
+        return note
 
 
 @dataclass(frozen=True)
@@ -41,6 +54,8 @@ class Table:
     warnings: list[str] = field(default_factory=list)  # the runs' own; they follow the notes
     footnotes: dict[str, str] = field(default_factory=dict)  # text -> mark
     best: str = "highest"  # which mean is the best
+    detail: Detail = "all"  # of the notes
+    label: str | None = None  # for LaTeX's \ref
 
     @property
     def rows(self) -> list[list[Cell]]:
@@ -49,8 +64,16 @@ class Table:
     def explained(self, emphasis: str) -> list[str]:
         """The notes, and what a format's `emphasis` of a cell means."""
         best = f"{emphasis}: the {self.best} measured mean within its label budget."
+        best = Note(best, f"{emphasis}: {self.best} within its label budget.")
         has_best = any(cell.best for row in self.rows for cell in row)
-        return [*self.notes, *self.warnings, *[best] * has_best]
+        return self.worded([*self.notes, *self.warnings, *[best] * has_best])
+
+    def worded(self, notes: Sequence[str]) -> list[str]:
+        """As much of them as `detail` asks for, each once."""
+        if self.detail == "none":
+            return []
+        forms = (getattr(own, "short", own) if self.detail == "short" else own for own in notes)
+        return list(dict.fromkeys(filter(None, forms)))
 
     def spans(self) -> list[tuple[str, int]]:
         """The upper line of headings, each with its number of columns; empty if there is none."""
@@ -59,6 +82,7 @@ class Table:
 
     def mark(self, texts: Sequence[str]) -> tuple[str, ...]:
         """The marks of these footnotes, which are added if they are new."""
+        texts = self.worded(texts)
         for text in texts:
             self.footnotes.setdefault(text, _letters(len(self.footnotes)))
         return tuple(self.footnotes[text] for text in texts)

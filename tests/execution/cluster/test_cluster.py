@@ -16,7 +16,9 @@ from bench.execution.cluster import dispatch
 from bench.jobs.cancel import cancel_all
 from bench.store.results import Store
 from tests.helpers.media import sentence_table
+from tests.helpers.own_code import tilt_file
 from tests.helpers.waiting import wait_until
+from tests.synthetic import feature_file
 from tests.tiny_models import tiny_bert
 
 SCRIPT = Path(__file__).resolve().parents[3] / "slurm" / "test-cluster"
@@ -400,3 +402,14 @@ def test_every_job_on_a_frozen_backbone_waits_for_one_extraction(bench, tmp_path
     outcome = bench(*run, "--cluster", "test")
     assert "3 run(s) as 4 Slurm job(s)" in outcome.stderr
     assert outcome.stdout == bench(*run, "--out", tmp_path / "local").stdout
+
+
+def test_a_queued_job_runs_a_users_file_as_it_was_when_submitted(bench, tmp_path):
+    tilt, data = tilt_file(tmp_path / "work"), feature_file(tmp_path / "birds.npz")
+    command = "run", "--methods", tilt, "--datasets", data
+    bench(*command, "--out", tmp_path / "local")
+    bench(*command, "--cluster", "test", "--no-wait")
+    tilt.with_name("tilting.py").write_text("raise RuntimeError")
+    wait_until(lambda: not queue())
+    (there,), (here,) = bench.results(), bench.results(tmp_path / "local")
+    assert there["code"] == here["code"] and there["test"] == here["test"]

@@ -4,7 +4,19 @@ import typer
 
 from bench.api import reports
 from bench.cli.options import DEFAULT_OUT, Out
-from bench.cli.report_options import Datasets, Form, Methods, Metric, Studies, Where
+from bench.cli.reports.options import (
+    Baseline,
+    Caption,
+    Config,
+    Datasets,
+    Form,
+    Label,
+    Methods,
+    Metric,
+    Notes,
+    Studies,
+    Where,
+)
 
 
 def compare(
@@ -16,12 +28,17 @@ def compare(
         typer.Argument(metavar="[B]", help="Default: every other. A again compares A's settings."),
     ] = None,
     metric: Metric = "worst-group",
-    level: Annotated[float, typer.Option(help="Confidence, for all intervals together.")] = 0.95,
+    level: Annotated[float, typer.Option(help="Of intervals and verdicts.")] = 0.95,
     form: Form = "text",
     methods: Methods = None,
     datasets: Datasets = None,
     where: Where = None,
     studies: Studies = False,
+    baseline: Baseline = None,
+    config: Config = None,
+    caption: Caption = None,
+    label: Label = None,
+    notes: Notes = "short",
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Print A's test metric minus B's, with a paired confidence interval."""
@@ -35,5 +52,10 @@ def compare(
         datasets=datasets,
         where=where,
         studies=studies,
+        baseline=baseline,
+        config=config,
+        caption=caption,
+        label=label,
+        notes=notes,
     )
     print(shown.render(form))

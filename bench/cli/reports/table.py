@@ -4,7 +4,19 @@ import typer
 
 from bench.api import reports
 from bench.cli.options import DEFAULT_OUT, Out
-from bench.cli.report_options import Datasets, Form, Methods, Metric, Published, Studies, Where
+from bench.cli.reports.options import (
+    Caption,
+    Config,
+    Datasets,
+    Form,
+    Label,
+    Methods,
+    Metric,
+    Notes,
+    Published,
+    Studies,
+    Where,
+)
 
 
 def table(
@@ -20,6 +32,13 @@ def table(
     datasets: Datasets = None,
     where: Where = None,
     studies: Studies = False,
+    settings: Annotated[
+        bool, typer.Option("--settings", help="Show hyperparameters, search spaces and times.")
+    ] = False,
+    config: Config = None,
+    caption: Caption = None,
+    label: Label = None,
+    notes: Notes = "short",
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Print a test metric by method and dataset, as mean ± std over seeds."""
@@ -34,5 +53,10 @@ def table(
         datasets=datasets,
         where=where,
         studies=studies,
+        settings=settings,
+        config=config,
+        caption=caption,
+        label=label,
+        notes=notes,
     )
     print(shown.render(form))

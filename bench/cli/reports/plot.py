@@ -4,7 +4,8 @@ import typer
 
 from bench.api import reports
 from bench.cli.options import DEFAULT_OUT, Out
-from bench.cli.report_options import (
+from bench.cli.reports.options import (
+    Config,
     Datasets,
     FigureFolder,
     Methods,
@@ -15,8 +16,8 @@ from bench.cli.report_options import (
 )
 
 _HELP = (
-    "worst-mean, tradeoff, overview, ranks, val-test, weight-steps, weights, noisy-weights or "
-    "examples. Default: all."
+    "worst-mean, tradeoff, overview, ranks, val-test, sensitivity, curves, budget, weight-steps, "
+    "weights, noisy-weights or examples. Default: all."
 )
 
 
@@ -28,12 +29,20 @@ def plot(
     datasets: Datasets = None,
     where: Where = None,
     studies: Studies = False,
+    config: Config = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Draw figures of finished runs as PDF and PNG, and print their paths."""
     folder = figure_folder(to, out)
     figures = reports.plot(
-        kinds, out, metric=metric, methods=methods, datasets=datasets, where=where, studies=studies
+        kinds,
+        out,
+        metric=metric,
+        methods=methods,
+        datasets=datasets,
+        where=where,
+        studies=studies,
+        config=config,
     )
     for drawing in figures.values():
         print(*drawing.save(folder), sep="\n", flush=True)

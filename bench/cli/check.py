@@ -1,0 +1,47 @@
+import tempfile
+import textwrap
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bench.cli.options import split_names
+from bench.errors import BenchError
+
+
+def check(
+    methods: Annotated[
+        str, typer.Argument(metavar="FILE.py", help="Or FILE.py:CLASS, or a method's name.")
+    ],
+    more_settings: Annotated[
+        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
+    ] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="As for `run`.")
+    ] = None,
+) -> None:
+    """Try a method on small data: shapes, label budget, same seed, resuming and export."""
+    from bench import registry
+    from bench.api.common_checks import Checks, NotApplicable
+    from bench.plan.grid import Grid, check_grids, parse_assignments
+    from bench.plan.settings import sections_of
+
+    names = registry.method_names(split_names(methods, "FILE.py"))
+    given = parse_assignments([*(settings or []), *(more_settings or [])])
+    check_grids([Grid(names, [], [1], {k: v for k, v in given.items() if k != "data"})])
+    failed = []
+    for name in names:
+        print(name)
+        own = {k: v for k, v in given.items() if k in ("stage1", "data", *sections_of([name]))}
+        with tempfile.TemporaryDirectory() as folder:
+            for title, attempt in Checks(name, own, Path(folder)).in_order().items():
+                try:
+                    verdict, seen = "ok", attempt()
+                except NotApplicable as reason:
+                    verdict, seen = "skipped", str(reason)
+                except BenchError as error:
+                    verdict, seen = "FAILED", textwrap.indent(str(error), " " * 25).lstrip()
+                    failed.append(f"{name} ({title})")
+                print(f"  {title:<14}{verdict:<9}{seen}", flush=True)
+    if failed:
+        raise BenchError(f"These checks failed: {', '.join(failed)}.")

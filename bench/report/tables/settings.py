@@ -1,0 +1,82 @@
+"""A paper's appendix: each row's hyperparameters, what they were drawn from, and its time."""
+
+from collections.abc import Iterator
+from statistics import fmean
+from typing import Any
+
+from bench.report.entries import Entry
+from bench.report.layout import Layout
+from bench.report.tables.table import ABSENT, Cell, Detail, Heading, Note, Table
+from bench.report.wording import caveats, spell
+from bench.store.results import Store
+
+_TIMES = (
+    "Times are seconds a run, as the mean over seeds. Stage 1 (backbone, features, first phase) is "
+    "shared between runs. Stage 2 is the method's own fit; if that was resumed, only its last part."
+)
+_UNKNOWN = "A time of stage 1 is absent if it was resumed, or an earlier release made it."
+
+
+def settings_records(layout: Layout, store: Store) -> list[dict[str, Any]]:
+    return [
+        {
+            "dataset": column.dataset,
+            "method": row.method,
+            "row": row.full_label,
+            "column": column.full_label,
+            "config": entry.config.id,
+            "params": entry.config.params,
+            "stage1": entry.config.stage1,
+            "trials": entry.trials,
+            "space": _space(entry, store),
+            "stage1_seconds": _seconds(entry, "stage1"),
+            "stage2_seconds": _seconds(entry, "fit"),
+            "notes": " ".join(caveats(entry)),
+        }
+        for row in layout.rows
+        for column, entry in row.entries.items()
+    ]
+
+
+def settings_table(layout: Layout, store: Store, notes: Detail) -> Table:
+    table = Table("Hyperparameters, search spaces and times", notes=[_TIMES], detail=notes)
+    texts = ("Method", "Dataset", "Hyperparameter", "Value", "Search space")
+    table.headings = [Heading(text, numeric=False) for text in texts]
+    table.headings += map(Heading, ("Trials", "Stage 1 (s)", "Stage 2 (s)"))
+    for row in layout.rows:
+        section = []
+        for column in filter(row.entries.__contains__, layout.columns):
+            entry = row.entries[column]
+            times = [_seconds(entry, key) for key in ("stage1", "fit")]
+            table.notes += [Note(_UNKNOWN)] * (times[0] is None)
+            names = [Cell(row.label), Cell(column.label, marks=table.mark(caveats(entry)))]
+            costs = [str(entry.trials), *(ABSENT if s is None else f"{s:,.1f}" for s in times)]
+            ends = names, list(map(Cell, costs))
+            for line in list(_lines(entry, store)) or [(ABSENT, "", "")]:
+                section.append([*ends[0], *map(Cell, line), *ends[1]])
+                ends = [Cell("")] * 2, [Cell("")] * 3
+        table.sections.append(section)
+    return table
+
+
+def _lines(entry: Entry, store: Store) -> Iterator[tuple[str, str, str]]:
+    space, stage1 = _space(entry, store), entry.config.stage1 or {}
+    for key, value in entry.config.params.items():
+        # A whole-network method's unset rate or epochs are stage 1's.
+        if (value := stage1.get(key.rpartition(".")[2]) if value is None else value) is not None:
+            yield key, spell(value), space.get(key, "")
+
+
+def _space(entry: Entry, store: Store) -> dict[str, str]:
+    """Earlier releases did not store it, and then the values that were tried stand for it."""
+    request, stored = entry.request, store.space(entry.request.trials[0])
+    tried = {
+        key: ", ".join(dict.fromkeys(spell(own.params.get(key)) for own in request.trials))
+        for key in request.searched * (entry.trials > 1)
+    }
+    return {key: stored.get(key, f"tried: {values}") for key, values in tried.items()}
+
+
+def _seconds(entry: Entry, stage: str) -> float | None:
+    times = [result.content["seconds"] for result in entry.results.values()]
+    return fmean(own[stage] for own in times) if times and all(stage in t for t in times) else None
