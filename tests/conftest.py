@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from bench.api.arguments import forget_own_code
 from bench.cli.app import main
 
 pytest_plugins = ["tests.helpers.media", "tests.helpers.sweeps"]
@@ -80,3 +81,10 @@ def real_data():
         return root / relative
 
     return find
+
+
+@pytest.fixture(autouse=True)
+def no_own_code():
+    """A test's files and classes must not reach the next test's registry."""
+    yield
+    forget_own_code()

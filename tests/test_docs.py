@@ -19,7 +19,7 @@ RUNNABLE = [
         for page in ("sweeps", "reports", "export", "gsr", "formats", "methods", "levelling")
     ),
 ]
-NEEDS_MORE = re.compile(r"FILE|--cluster|--data-root|\.npz|--datasets \S+\.csv")
+NEEDS_MORE = re.compile(r"FILE|--cluster|--data-root|\.npz|\.py|--datasets \S+\.csv")
 
 
 def name(page):

@@ -30,11 +30,12 @@ _IDLE = {
 
 
 def class_fingerprint(cls: type) -> str:
-    return digest(_Walk().of(cls))
+    return digest(_Walk(cls.__module__.partition(".")[0]).of(cls))
 
 
 class _Walk:
-    def __init__(self) -> None:
+    def __init__(self, home: str) -> None:
+        self._home = home  # the class's own package, which counts even if it is installed
         self._seen: dict[int, Any] = {}
 
     def of(self, value: Any) -> Any:
@@ -44,7 +45,7 @@ class _Walk:
         if isinstance(value, tuple):
             return list(map(self.of, value))
         if isinstance(value, set | frozenset):
-            return sorted(repr(_Walk().of(member)) for member in value)
+            return sorted(repr(_Walk(self._home).of(member)) for member in value)
         if isinstance(value, CodeType):
             return self._code(value)
         if id(value) in self._seen:
@@ -55,13 +56,13 @@ class _Walk:
     def _parts(self, value: Any) -> Iterator[Any]:
         if isinstance(value, ModuleType):
             yield value.__name__
-            if _is_own(value.__name__):
+            if self._counts(value.__name__):
                 yield {key: own for key, own in vars(value).items() if not key.startswith("__")}
-        elif isinstance(value, FunctionType) and _is_own(value.__globals__.get("__name__")):
+        elif isinstance(value, FunctionType) and self._counts(value.__globals__.get("__name__")):
             yield from (value.__code__, value.__defaults__, value.__kwdefaults__, value.__closure__)
             yield [value.__globals__.get(name) for name in _names(value.__code__, "LOAD_GLOBAL")]
             yield list(map(_own_file, _names(value.__code__, "IMPORT_NAME")))
-        elif isinstance(value, type) and _is_own(value.__module__):
+        elif isinstance(value, type) and self._counts(value.__module__):
             yield from (value.__name__, value.__bases__, _members(value))
         elif isinstance(value, staticmethod | classmethod | MethodType):
             yield from (value.__func__, getattr(value, "__self__", None))
@@ -80,7 +81,11 @@ class _Walk:
         elif isinstance(value, type) or inspect.isroutine(value):
             yield getattr(value, "__qualname__", "")
         else:
-            yield from (type(value), _state(value))
+            yield from (type(value), _state(value, self._counts(type(value).__module__)))
+
+    def _counts(self, module: str | None) -> bool:
+        top = (module or "").partition(".")[0]
+        return top == self._home != "bench" or _is_own(top)
 
     def _code(self, code: CodeType) -> list[Any]:
         """Bytecode holds neither comments nor line numbers."""
@@ -95,14 +100,14 @@ def _members(cls: type) -> dict[str, Any]:
     return members
 
 
-def _state(value: Any) -> Any:
+def _state(value: Any, is_own: bool) -> Any:
     if hasattr(value, "state_dict"):
         return value.state_dict()
     if hasattr(value, "__array__"):
         array = value.detach().cpu().double().numpy() if hasattr(value, "detach") else value
         array = np.asarray(array)
         return repr(array.tolist()) if array.dtype.hasobject else digest(array)
-    if _is_own(type(value).__module__) or isinstance(value, Choice):
+    if is_own or isinstance(value, Choice):
         return getattr(value, "__dict__", None)
     # Paths and estimators print their settings. An address says nothing.
     return repr(value).partition(" at 0x")[0]
@@ -123,8 +128,8 @@ def _own_file(module: str) -> str | None:
     return None
 
 
-def _is_own(module: str | None) -> bool:
-    top = (module or "").partition(".")[0]
-    if top == "bench" or (top in sys.stdlib_module_names and top != "__main__"):
-        return False
-    return not is_installed(getattr(sys.modules.get(top), "__file__", None) or "")
+def _is_own(package: str) -> bool:
+    if package == "__main__":
+        return True
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    return not (package == "bench" or package in sys.stdlib_module_names or is_installed(file))

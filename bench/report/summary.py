@@ -13,7 +13,10 @@ from bench.store.results import Store
 
 
 def summary(
-    store: Store, requests: Sequence[Request], notes: Detail, experiment: Experiment | None
+    store: Store,
+    requests: Sequence[Request],
+    notes: Detail = "short",
+    experiment: Experiment | None = None,
 ) -> str:
     """A text table of these requests alone."""
     entries = experiment.entries(store) if experiment else requested(store, widest(requests))

@@ -128,8 +128,7 @@ def caveats(entry: Entry) -> list[str]:
         reason = _brief(failure.error) if failure.state == "failed" else ""
         failed[failure.state, reason].append(seed)
     for (state, reason), seeds in failed.items():
-        short = f"{state.capitalize()}: {named_seeds(seeds)}"
-        notes.append(Note(f"{titled(short, reason)}.", f"{short}."))
+        notes.append(f"{state.capitalize()}: {titled(named_seeds(seeds), reason)}.")
     for flag, seeds in entry.flags.items():
         notes.append(f"Flagged: {named_seeds(seeds)} ({flag}).")
     return notes

@@ -6,6 +6,7 @@ import re
 import pytest
 
 from bench import registry
+from bench.cli.app import main
 from bench.errors import BenchError
 from tests.conftest import ROOT
 from tests.helpers.plugin import blocks, install_example, installed
@@ -20,9 +21,20 @@ def entry_points(tmp_path):
         yield path
 
 
-def test_the_example_runs_and_helps(bench, entry_points):
-    (command,) = blocks(PAGE, "sh")
-    assert "nearest-mean" in bench(*command.split()[3:]).stdout
+def test_the_example_runs_from_its_file(bench, tmp_path, monkeypatch):
+    (tmp_path / "my_robustness.py").write_text("\n\n".join(blocks(PAGE, "python")))
+    monkeypatch.chdir(tmp_path)
+    check, run = (line.split()[3:] for line in blocks(PAGE, "sh")[0].splitlines())
+    assert main(check) == 0
+    bench(*run)
+    bench("run", "--methods", "my_robustness.py+rwg", "--datasets", "my_robustness.py")
+    methods = {result["method"] for result in bench.results()}
+    assert methods == {"erm", "focal", "nearest-mean", "clusters+rwg"}
+
+
+def test_the_example_runs_as_a_package_and_helps(bench, entry_points):
+    methods = "erm,nearest-mean,focal,clusters+rwg"
+    bench("run", "--methods", methods, "--datasets", "blobs", "--search", 2)
     scores = {}
     for result in bench.results():
         scores.setdefault(result["method"], []).append(result["test"]["worst_group"])

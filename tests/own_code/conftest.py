@@ -1,14 +1,12 @@
 import pytest
 
-from bench.api.arguments import forget_own_code
 from tests.helpers.own_code import tilt_file
 from tests.synthetic import feature_file
 
 
 @pytest.fixture
 def tilt(tmp_path):
-    yield tilt_file(tmp_path / "my c++ work")
-    forget_own_code()
+    return tilt_file(tmp_path / "my c++ work")
 
 
 @pytest.fixture

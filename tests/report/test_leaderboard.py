@@ -56,7 +56,7 @@ def test_searches_take_one_note_and_only_their_caveats_take_footnotes(bench, fak
         fake.finish(trials[0], 1, 80)
         fake.finish(trials[1], 1, 90, val=0.9, flags=["odd"] * (dataset == "b"))
     fake.add(config("dfr", "b"), [70])
-    text = bench("table", "--ranks").stdout
+    text = bench("table", "--ranks", "--notes", "all").stdout
     assert "on some datasets). DFR: (lr) in 1 or 2 trials; GSR: lr in 2 trials." in text
     assert line(text, "GSR")[:2] == ["90.0 *", "80.0 * [a]"]
     assert text.count("Best of") == text.count("1 flagged trial scored higher") == 1

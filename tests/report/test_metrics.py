@@ -140,7 +140,7 @@ def test_where_lower_is_better_the_lowest_wins(bench, fake, rows):
     fake.add(config("dfr"), [40, 42, 41])
     metric = ("--metric", "equalised-odds")
     text = bench("table", *metric).stdout
-    assert "9.0 ± 1.0 *" in text and "59.0 ± 1.0\n" in text and "the lowest measured" in text
+    assert "9.0 ± 1.0 *" in text and "59.0 ± 1.0\n" in text and "lowest within" in text
     (row,) = rows("compare", "gsr", "dfr", *metric)
     assert (row["a_equalised_odds"], row["difference"]) == pytest.approx((0.09, -0.5))
     assert (row["better"], row["higher"]) == ("GSR", "DFR")

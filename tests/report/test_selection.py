@@ -62,7 +62,7 @@ def test_a_row_never_holds_two_rules(fake, bench):
     fake.add(config("dfr", "birds"), [50])
     fake.add(config("dfr", "faces", select="worst-class"), [60])
     fake.add(config("gsr", "faces"), [70])
-    text = bench("table").stdout
+    text = bench("table", "--notes", "all").stdout
     assert "worst-group accuracy; for DFR (by worst-class) by validation worst-class" in text
     assert re.search(r"DFR +no / fit +50.0 +- ", text)
 

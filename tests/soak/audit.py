@@ -97,7 +97,7 @@ def _content(path):
     if path.suffix == ".npz":
         with np.load(path) as arrays:
             return {name: arrays[name].tobytes() for name in arrays}
-    if path.name == "result.json":
+    if path.name in ("result.json", "manifest.json"):
         of_the_process = dict.fromkeys(("seconds", "finished", "versions", "threads"))
         return json.loads(path.read_text()) | of_the_process
     return path.read_bytes()

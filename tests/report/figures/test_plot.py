@@ -26,7 +26,7 @@ def test_plot_writes_both_formats_at_column_width(bench, fake, tmp_path):
     paths = list(map(Path, bench("plot", "--to", tmp_path / "a b").stdout.splitlines()))
     assert {path.stem.partition("-birds")[0] for path in paths} == set(KINDS) - {
         "overview",
-        "ranks",
+        *("ranks", "sensitivity", "curves", "budget"),
         "tradeoff",  # the fake runs store no logits
     }
     for pdf, png in zip(paths[::2], paths[1::2], strict=True):

@@ -81,14 +81,15 @@ def test_compare_tells_a_clear_gap_from_noise(bench, fake, rows):
     (clear,), (close,) = rows("compare", "erm", "gsr"), rows("compare", "gsr", "dfr")
     assert (clear["difference"], clear["higher"]) == (pytest.approx(-0.39), "GSR")
     assert (close["difference"], close["higher"]) == (pytest.approx(0.01), None)
-    assert "has 50 rows, each worth 2 points" in bench("compare", "gsr", "dfr").stdout
+    assert (
+        "has 50 rows, each worth 2 points"
+        in bench("compare", "gsr", "dfr", "--notes", "all").stdout
+    )
 
-    # Among three pairs, each has the interval that it would have alone at a third of the risk.
-    (alone,) = rows("compare", "dfr", "gsr", "--level", 1 - 0.05 / 3)
+    # Among three pairs, each keeps its own interval, and the correction goes into p.
     among = rows("compare")
     assert len(among) == 3
-    assert among[0]["low"] == pytest.approx(alone["low"])
-    assert among[0]["high"] - among[0]["low"] > 1.1 * (close["high"] - close["low"])
+    assert (among[0]["low"], among[0]["high"]) == pytest.approx((-close["high"], -close["low"]))
     assert [row["b"] for row in rows("compare", "gsr")] == ["DFR", "ERM"]
 
 

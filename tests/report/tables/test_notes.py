@@ -22,7 +22,8 @@ def test_a_whole_network_method_with_another_stage_1_is_named(bench, fake, rows)
     fake.add(config("dfr"), [80, 82], backbone="n1")
     note = f"{DIFFERS} between rows on birds. DFR: stage1.epochs=10; ERM: stage1.epochs=2."
     for command in ("table", "compare"):
-        assert note in bench(command).stdout
+        assert note in bench(command, "--notes", "all").stdout
+        assert f"{DIFFERS} between rows (epochs)." in bench(command).stdout
         assert all(note in row["notes"] for row in rows(command))
 
 
@@ -63,10 +64,11 @@ def test_what_the_methods_set_for_themselves_is_no_difference(bench, fake, check
 def test_seeds_that_share_a_checkpoint_are_said_to(bench, fake, rows):
     fake.add(config("dfr", stage1={"checkpoint": "sha256:1"}), [80], backbone="n1")
     fake.add(config("jtt"), [70, 72])
-    assert "checkpoint" not in bench("table").stdout
+    assert "checkpoint" not in bench("table", "--notes", "all").stdout
     fake.add(config("erm", stage1={"checkpoint": "sha256:1"}), [60, 60])
     note = "ERM on birds: all seeds share one stage1.checkpoint"
-    assert all(f"\n{note}" in bench(command).stdout for command in ("table", "compare"))
+    assert all(f"\n{note}" in bench(own, "--notes", "all").stdout for own in ("table", "compare"))
+    assert "Seeds share one backbone" in bench("table").stdout
     assert note in rows("table", "--methods", "erm")[0]["notes"]
 
 

@@ -103,7 +103,7 @@ def test_presets_share_a_row_and_only_complete_rows_have_an_average(bench, fake)
 def test_an_average_over_different_variants_says_so(bench, fake):
     fake.add(config("gsr", "a", params={"rule": "algorithm1"}), [80])
     fake.add(config("gsr", "b", params={"rule": "released"}), [60], warnings=["Not official."])
-    text = bench("table").stdout
+    text = bench("table", "--notes", "all").stdout
     assert line(text, "GSR")[-1] == "70.0 [a]"
     assert "[a] The datasets were run with different rule." in text
     assert "b: Not official." in text
@@ -140,7 +140,7 @@ def test_unequal_seeds_and_backbones_are_said(bench, fake):
     fake.add(config("dfr"), [80] * 3, backbone="n1")
     fake.add(config("ssa"), [80] * 3)
     fake.add(config("gsr", stage1={"epochs": 3}), [90] * 2, backbone="n2")
-    text = bench("table").stdout
+    text = bench("table", "--notes", "all").stdout
     assert "over 3 seeds (1-3), unless marked" in text
     assert line(text, "GSR") == ["90.0 ± 0.0 * [a]"]
     assert "[a] From 2 seeds (1-2)." in text
