@@ -7,8 +7,7 @@ from typing import Any
 from bench.report.entries import Entry, stage1_settings
 from bench.report.layout import Column, Layout, Row
 from bench.report.metrics import MEAN, Metric, measure
-from bench.report.tables.table import Note
-from bench.report.wording import assignments, caveats
+from bench.report.wording import Note, assignments, caveats
 from bench.support import progress
 from bench.support.coded import SPARSE_GROUPS, Coded
 

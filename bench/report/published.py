@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from importlib.resources import files
 
 from bench.report.entries import Stat
-from bench.report.tables.table import Note
+from bench.report.wording import Note
 
 PAPER = "Qiao et al., ICLR 2025"
 MAIN_DATASETS = ("waterbirds", "celeba", "multinli", "civilcomments")

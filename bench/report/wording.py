@@ -3,10 +3,9 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 from bench.report.entries import Entry
-from bench.report.tables.table import Note
 from bench.store.config import format_seeds
 from bench.store.selection import OWN_RULE, implied_rule
 
@@ -19,6 +18,17 @@ _RULES = {
     OWN_RULE: "the method's own validation score",
     _LOG_LOSS: "validation log loss",
 }
+
+
+class Note(str):
+    """A sentence with another form for short notes. An empty form is left out."""
+
+    short: str
+
+    def __new__(cls, text: str, short: str = "") -> Self:
+        note = super().__new__(cls, text)
+        note.short = short
+        return note
 
 
 def spell(value: Any) -> str:

@@ -182,7 +182,7 @@ def balanced_heads(heads: FoldHeads, y: Tensor, weights: Tensor, folds: Tensor) 
     """Fits them at the penalty with the least out-of-fold log loss. Returns the logits' factor."""
     n_labels, shares = heads.heads.shape[1], weights * outside(folds)
     many = n_labels > MANY_LABELS
-    penalties, tolerance = ([1 / n_labels], CRUDE) if many else (list(PENALTIES), ROUGH)
+    penalties, tolerance = ((1 / n_labels,), CRUDE) if many else (PENALTIES, ROUGH)
     shares /= shares.sum(1, keepdim=True).clamp(min=1e-30)
 
     def trial(penalty: float) -> tuple[float, float]:

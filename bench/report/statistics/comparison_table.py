@@ -11,8 +11,15 @@ from bench.report.notes import column_warnings, metric_notes, stage1_notes
 from bench.report.statistics.across import Across
 from bench.report.statistics.comparison import Comparison, Pair, across_datasets
 from bench.report.statistics.interval import Difference
-from bench.report.tables.table import ABSENT, Cell, Detail, Heading, Note, Table
-from bench.report.wording import count, named_seeds, selection_note, trials_caveat, usual_trials
+from bench.report.tables.table import ABSENT, Cell, Detail, Heading, Table
+from bench.report.wording import (
+    Note,
+    count,
+    named_seeds,
+    selection_note,
+    trials_caveat,
+    usual_trials,
+)
 
 ONE_SEED = "One seed: the interval covers the test rows alone, and another seed may differ."
 _MORE_SEEDS = "A number of seeds is a guess: it holds if the difference and its spread stay."

@@ -8,7 +8,7 @@ import numpy as np
 
 from bench.report.layout import Column, Layout, Row, can_average
 from bench.report.metrics import Metric, measure
-from bench.report.tables.table import Note
+from bench.report.wording import Note
 from bench.support.arrays import FloatArray
 
 LEVEL = 0.95

@@ -15,8 +15,9 @@ from bench.report.metrics import MEAN, WORST_GROUP, Metric, measure
 from bench.report.notes import column_notes, column_warnings, metric_notes
 from bench.report.published import Figure
 from bench.report.tables.ranks import Rank, complete_means, rank_note
-from bench.report.tables.table import ABSENT, Cell, Detail, Heading, Note, Table
+from bench.report.tables.table import ABSENT, Cell, Detail, Heading, Table
 from bench.report.wording import (
+    Note,
     caveats,
     count,
     counted_seeds,

@@ -6,8 +6,8 @@ from typing import Any
 
 from bench.report.entries import Entry
 from bench.report.layout import Layout
-from bench.report.tables.table import ABSENT, Cell, Detail, Heading, Note, Table
-from bench.report.wording import caveats, spell
+from bench.report.tables.table import ABSENT, Cell, Detail, Heading, Table
+from bench.report.wording import Note, caveats, spell
 from bench.store.results import Store
 
 _TIMES = (

@@ -4,23 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from string import ascii_lowercase
-from typing import Literal, Self
+from typing import Literal
 
 from bench.report.entries import Stat
+from bench.report.wording import Note
 
 ABSENT = "-"
 Detail = Literal["short", "all", "none"]
-
-
-class Note(str):
-    """A sentence with another form for short notes. An empty form is left out."""
-
-    short: str
-
-    def __new__(cls, text: str, short: str = "") -> Self:
-        note = super().__new__(cls, text)
-        note.short = short
-        return note
 
 
 @dataclass(frozen=True)
