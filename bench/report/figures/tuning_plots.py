@@ -150,6 +150,6 @@ def draw_budget(figure: Figure, lines: Mapping[str, Sequence[float]], metric: Me
             handles += axes.plot(x, y, markevery=max(1, len(x) // 8), **style(len(handles)))
         else:
             axes.plot(x, y, color="0.8", linewidth=0.6, zorder=1)
-    axes.set(xlabel="Trials", ylabel=f"Expected {metric.title} (%)")
+    axes.set(xlabel="Trials that validation chooses among", ylabel=f"{metric.caption} (%)")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     add_legend(figure, handles, [label for label in lines if label in named])
