@@ -16,7 +16,16 @@ RUNNABLE = [
     "README.md",
     *(
         f"docs/{page}.md"
-        for page in ("sweeps", "reports", "export", "gsr", "formats", "methods", "levelling")
+        for page in (
+            "sweeps",
+            "reports",
+            "export",
+            "gsr",
+            "formats",
+            "methods",
+            "levelling",
+            "sharing",
+        )
     ),
 ]
 NEEDS_MORE = re.compile(r"FILE|--cluster|--data-root|\.npz|\.py|--datasets \S+\.csv")

@@ -91,9 +91,11 @@ class Checks:
         out, middle = self.folder / "resumed", self._updates * 5 // 8
         try:
             with _counting_updates(stop_at=middle):
-                result = self._run(out=out)
+                self._run(out=out)
         except interrupt.Interrupted:
             result = self._run(out=out)
+        else:
+            raise NotApplicable("it trains outside task.train_network, so a stop restarts it")
         self._same(
             result,
             "A stopped and resumed run differs from an undisturbed one. Keep what changes during "
@@ -103,6 +105,8 @@ class Checks:
 
     def export(self) -> str:
         first = self._reference()
+        if "no subclass" in first.content.get("not_saved", ""):
+            raise NotApplicable("its predictor is no bench.predictor.Predictor, so it is not saved")
         export_model(first, Store(first.folder.parents[2]), self.folder / "model", None)
         return "the loaded model predicts the same"
 

@@ -169,10 +169,11 @@ def compare(
         raise BenchError("--baseline is B, so give one of them.")
     wanted = scope(methods, datasets, where, studies, config, out)
     first, second = (name and row_name(name) for name in (first, second or baseline))
-    titles = {own.title for own in wanted.experiment.asked} if wanted.experiment else set()
+    asked = wanted.experiment.asked if wanted.experiment else ()
+    titles = {own.title: own.request.trials[0].method for own in asked}
     named = [name for name in (first, second) if name]
-    if ((first and second) or methods) and titles.isdisjoint(named):
-        wanted = replace(wanted, methods=[*named, *wanted.methods])
+    if (first and second) or methods:
+        wanted = replace(wanted, methods=[*(titles.get(n, n) for n in named), *wanted.methods])
     entries = wanted.entries(as_store(out))
     check_named("method", [name for name in named if name not in titles], entries)
     layout, shown = arrange(entries), find_metric(metric)

@@ -28,6 +28,7 @@ _COMMANDS = (
     "report",
     "study",
     "export",
+    *("pack", "merge", "verify", "prune"),
     "data",
     "speed",
     "doctor",

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -43,3 +44,8 @@ def split_names(text: str, option: str) -> list[str]:
     if not names:
         raise BenchError(f"{option} is empty. Give names with commas between them.")
     return names
+
+
+def listed(heading: str, lines: Sequence[str], most: int = 20) -> str:
+    more = [f"And {len(lines) - most:,} more."] * (len(lines) > most)
+    return "\n".join([heading, *lines[:most], *more])

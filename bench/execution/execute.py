@@ -15,6 +15,7 @@ from bench.execution.local import run_locally
 from bench.execution.tracking import Tracking
 from bench.jobs.status import RunStatus, Survey, explain
 from bench.own_code import adopted
+from bench.plan.adjusted_runs import adjusted_from
 from bench.plan.graph import build_graph
 from bench.plan.grid import Grid, Plan, check_grids, expand_all
 from bench.store.config import Request, Run
@@ -84,15 +85,18 @@ def execute(
         return Outcome(store, plans, waited=False)
 
     if force:
-        store.force(runs)
+        store.force([*runs, *adjusted_from(runs, store)])
         progress.note("Making every run again. If this stops, go on without --force.")
     graph = build_graph(todo, workspace) if profile is None else []
     workspace.record_inputs(runs)
+    for name, code in {item for run in runs for item in (run.config.code or {}).items()}:
+        if name in adopted.parts and (texts := adopted.parts[name].texts()):
+            store.record_code(code, texts)
     for plan in plans:
         for request in (*plan.bases, *plan.requests):
             store.record_request(replace(request, by_run=not for_study))
-        for preset, space in plan.spaces.items():
-            store.record_space(preset, space)
+        for search, space in plan.spaces.items():
+            store.record_space(search, space)
     if len(todo) < len(runs):
         progress.note(f"Skipping {len(runs) - len(todo):,} finished run(s) of {len(runs):,}.")
     tracking.log(runs)

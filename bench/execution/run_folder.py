@@ -10,12 +10,16 @@ from typing import Any
 import numpy as np
 import torch
 
+from bench import registry
+from bench.adjusted import Adjusted
 from bench.data.image_transforms import preprocessing_of
+from bench.errors import BenchError
 from bench.execution.fitting import Attempt
 from bench.execution.scoring import Scored
 from bench.inputs import ArrayInputs, Inputs
 from bench.method import Method
 from bench.plan.phases import first_phase, task_key
+from bench.plan.settings import Pairing
 from bench.plan.workspace import Setup
 from bench.store.record import MethodFacts, Record
 from bench.store.results import HEAD, INFERRED, PREDICTIONS, WEIGHTS, Store
@@ -70,6 +74,7 @@ def store_run(store: Store, attempt: Attempt, scored: Scored, warnings: list[str
         versions=_versions(),
         finished=datetime.now(UTC).isoformat(timespec="seconds"),
     )
+    record["preset"] = _preset(setup, run.config.method)
     if setup.frozen:
         record["frozen_backbone"], record["frozen_backbone_sha256"] = provenance(setup.frozen)
     _add_reading(setup, record)
@@ -86,6 +91,20 @@ def _stage1_seconds(setup: Setup, store: Store) -> dict[str, float]:
         entries.append(("phase", key | {"phase": phase.name, "settings": phase.settings}))
     times = [store.cache.seconds(*entry) for entry in entries]
     return {} if None in times else {"stage1": math.fsum(filter(None, times))}
+
+
+def _preset(setup: Setup, name: str) -> dict[str, Any]:
+    """The parameters that it has if none is set, so that a table's label need not name those."""
+    data, stage1 = (setup.frozen or setup.allocation).data, {"frozen": bool(setup.frozen)}
+    pairing = Pairing(
+        type(setup.method), setup.dataset, data, setup.run.config.protocol, {}, stage1
+    )
+    try:
+        preset = pairing.params({}).model_dump(mode="json")
+    except BenchError:  # a parameter without a default
+        return {}
+    method = registry.find_method(name)
+    return method.prefixed(preset) if issubclass(method, Adjusted) else preset
 
 
 def _facts(method: Method, params: dict[str, Any]) -> MethodFacts:

@@ -15,6 +15,7 @@ from bench.errors import BenchError, unknown
 from bench.method import Method
 from bench.own_code.classes import class_fingerprint
 from bench.own_code.files import SourceFiles, unload_files
+from bench.support import progress
 from bench.support.arrays import digest
 
 FILE = re.compile(r"(?P<path>.+?\.py)(:(?P<member>\w+))?")
@@ -30,6 +31,15 @@ class Own:
     def spelled(self) -> str:
         """As a command or a config file names it."""
         return f"{self.files.path}:{self.cls.__name__}" if self.files else self.cls.name
+
+    def texts(self) -> dict[str, str]:
+        """Its source by module. A notebook's class may have none."""
+        if self.files:
+            return {name: text for name, (_, text) in self.files.modules.items()}
+        try:
+            return {self.cls.__module__: inspect.getsource(self.cls)}
+        except (OSError, TypeError):
+            return {}
 
 
 parts: dict[str, Own] = {}  # methods and group inferences, by name
@@ -71,6 +81,11 @@ def in_file(given: str, base: type) -> list[Own]:
     if path not in _loaded:
         files = SourceFiles.read(path)
         _loaded[path] = files, files.load()
+        if base is not Dataset and (names := files.uncounted()):
+            progress.warn(
+                f"{path.name} imports {', '.join(names)} from elsewhere, so an edit there makes no "
+                "new runs. Add --force after one."
+            )
     files, module = _loaded[path]
     found = {
         name: Own(cls, files)

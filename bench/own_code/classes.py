@@ -6,6 +6,7 @@ A notebook's class has no source file, and an imported one may be older than its
 import dis
 import functools
 import inspect
+import re
 import sys
 from collections.abc import Iterator, Mapping
 from importlib.machinery import PathFinder
@@ -17,7 +18,6 @@ import numpy as np
 from pydantic import BaseModel
 
 from bench.own_code.files import SourceFiles, is_installed
-from bench.search import Choice
 from bench.support.arrays import digest
 
 # What Python, pickling and the harness add to a class, or what no result depends on.
@@ -95,22 +95,26 @@ class _Walk:
 
 def _members(cls: type) -> dict[str, Any]:
     members = {key: own for key, own in sorted(vars(cls).items()) if key not in _IDLE}
-    if issubclass(cls, BaseModel):  # its values are in the run's id already
-        return {key: own for key, own in members.items() if inspect.isroutine(own)}
+    if issubclass(cls, BaseModel):  # its fields' values are in the run's id already
+        internal = ("__", "model_")
+        return {
+            k: v for k, v in members.items() if inspect.isroutine(v) or not k.startswith(internal)
+        }
     return members
 
 
 def _state(value: Any, is_own: bool) -> Any:
-    if hasattr(value, "state_dict"):
-        return value.state_dict()
     if hasattr(value, "__array__"):
         array = value.detach().cpu().double().numpy() if hasattr(value, "detach") else value
         array = np.asarray(array)
         return repr(array.tolist()) if array.dtype.hasobject else digest(array)
-    if is_own or isinstance(value, Choice):
-        return getattr(value, "__dict__", None)
-    # Paths and estimators print their settings. An address says nothing.
-    return repr(value).partition(" at 0x")[0]
+    if isinstance(value, np.random.Generator):
+        return repr(value.bit_generator.seed_seq)
+    # Paths and estimators print their settings. Torch's modules and plain objects do not.
+    printed, addresses = re.subn(r" at 0x\w+", "", repr(value))
+    if is_own or addresses or hasattr(value, "state_dict"):
+        return getattr(value, "__dict__", printed)
+    return printed
 
 
 def _names(code: CodeType, operation: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""A Python file with the modules beside it that it imports, as they were when it was read."""
+"""A Python file with the modules that it imports from its folder or the working one."""
 
 import ast
 import sys
@@ -36,14 +36,15 @@ class SourceFiles(MetaPathFinder, Loader):
         main = path.stem.replace(".", "_")
         main = f"own_{main}" if _is_taken(main, path.parent) else main
         modules: dict[str, tuple[str, str]] = {}
-        waiting = [(main, path)]
+        waiting, folders = [(main, path)], [path.parent, Path.cwd()]
         while waiting:
             name, file = waiting.pop()
             if name not in modules:
                 modules[name] = str(file), _text_of(file)
                 package = name if file.name == _PACKAGE_FILE else name.rpartition(".")[0]
                 for imported in _imports(_parsed(*modules[name]), package):
-                    waiting += _beside(imported, path.parent)
+                    found = (list(_beside(imported, folder)) for folder in folders)
+                    waiting += next(filter(None, found), [])
         return cls(main, modules)
 
     @property
@@ -57,6 +58,13 @@ class SourceFiles(MetaPathFinder, Loader):
         return digest(texts.pop(self.main), texts)
 
     def load(self) -> ModuleType:
+        for other in (own for own in sys.meta_path if isinstance(own, SourceFiles)):
+            for name in self.modules.keys() & other.modules.keys():
+                if (ours := self.modules[name])[1] != (theirs := other.modules[name])[1]:
+                    raise BenchError(
+                        f"{ours[0]} and {theirs[0]} are both the module {name}, and Python holds "
+                        "only one. Rename one, or run them in two commands."
+                    )
         for name in self.modules:
             sys.modules.pop(name, None)
         sys.meta_path.insert(0, self)  # it stays, for imports inside functions
@@ -67,6 +75,17 @@ class SourceFiles(MetaPathFinder, Loader):
             own = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in paths]
             where = f"{own[-1].filename}, line {own[-1].lineno}" if own else self.path
             raise BenchError(f"{where}: {type(error).__name__}: {error}") from error
+
+    def uncounted(self) -> list[str]:
+        """Once loaded: what else it imports that is in no installed package, so may be edited."""
+        trees = (_parsed(*own) for own in self.modules.values())
+        names = {name.partition(".")[0] for tree in trees for name in _imports(tree, "")}
+        names -= {*self.modules, *sys.stdlib_module_names, "bench"}
+        specs = filter(None, map(PathFinder.find_spec, sorted(names)))
+        places = (
+            (s.name, s.origin or next(iter(s.submodule_search_locations or [""]))) for s in specs
+        )
+        return [name for name, place in places if not is_installed(place)]
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
         if name not in self.modules:

@@ -8,6 +8,7 @@ from bench import registry
 from bench.adjusted import Adjusted
 from bench.method import Budget, Method
 from bench.store.config import Config, Run
+from bench.store.results import Store
 
 
 def adjusted_config(method: type[Adjusted], base: Config, settings: Mapping[str, Any]) -> Config:
@@ -36,6 +37,15 @@ def by_base(runs: Iterable[Run]) -> dict[Run, list[Run]]:
     for run in sorted(runs, key=lambda run: base_run(run) is not run):
         found.setdefault(base_run(run), []).append(run)
     return found
+
+
+def adjusted_from(runs: Iterable[Run], store: Store) -> list[Run]:
+    """The stored runs that were made from these, without where their inputs lie."""
+    bases = set(runs)
+    names = {f"{run.config.method}+{own}" for run in bases for own in registry.adjustments()}
+    stored = (own for own in store.results() if own.config.method in names)
+    found = (Run(own.config, own.seed, "", "", None) for own in stored)
+    return [run for run in found if base_run(run) in bases]
 
 
 def _as(method: type[Method], config: Config, params: dict[str, Any], budget: Budget) -> Config:

@@ -48,8 +48,8 @@ class Plan:
     runs: list[Run]
     requests: list[Request]
     bases: list[Request] = field(default_factory=list)  # of the runs that adjusted ones start from
-    # By a search's preset: what each parameter is drawn from.
-    spaces: dict[Config, dict[str, str]] = field(default_factory=dict)
+    # By search: what each parameter is drawn from.
+    spaces: dict[Request, dict[str, str]] = field(default_factory=dict)
 
 
 def parse_seeds(text: str) -> list[int]:
@@ -148,7 +148,7 @@ def expand_all(grids: Sequence[Grid], workspace: "Workspace", check: bool = True
                 runs += adjusted
                 space = method.prefixed(space)
             if len(trials) > 1:
-                spaces[requests[-1].trials[0]] = space
+                spaces[requests[-1]] = space
         plans.append(Plan(list(dict.fromkeys(runs)), requests, bases, spaces))
     _report_ignored(ignored)
     return plans

@@ -97,6 +97,10 @@ def resolve_grids(flags: Layer, path: Path | None = None) -> list[Grid]:
         datasets = _narrowed(part.datasets, flags.datasets)
         if methods == [] or datasets == []:
             continue
+        for key in part.assigned() & {*flags.assigned(), *flags.vary} if part.name else ():
+            raise BenchError(
+                f"A flag sets {key}, which makes '{part.name}' what it is. Edit {path}."
+            )
         layer = DEFAULTS.under(shared).under(part)
         # The file's settings for a method go with it when --methods leaves it out.
         dropped = sections_of(listed) - sections_of(methods or layer.methods or ())

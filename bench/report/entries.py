@@ -104,6 +104,17 @@ class Entry:
         varied = {key for other in others for key in first if other.get(key) != first[key]}
         return first | dict.fromkeys(varied, SEARCHED) | {"trials": self.trials}
 
+    @property
+    def preset(self) -> dict[str, Any]:
+        """Its method's parameters when none is set, if its runs say."""
+        return next((own.content.get("preset", {}) for own in self.results.values()), {})
+
+    @property
+    def first_finished(self) -> str:
+        """Sorts last if no run has."""
+        contents = (result.content for result in self.results.values())
+        return min((own.get("first_finished", own["finished"]) for own in contents), default="~")
+
     def fact(self, key: str) -> Any:
         """A value of result.json that all seeds share, or None if no run has finished."""
         return next((dict(result.content)[key] for result in self.results.values()), None)

@@ -192,7 +192,7 @@ def _rows(held: Mapping[Column, list[Entry]], rule: str) -> list[Row]:
     # A backbone that was tried on one dataset must not take the method's other datasets apart.
     usual = {column: _usual_stage1(column, keys) for column in held}
     rows = min((_placed(held, rule, keys, own) for own in ({}, usual)), key=len)
-    _shorten(rows)
+    _shorten(rows, usual)
     return list(rows)
 
 
@@ -222,22 +222,28 @@ def _placed(
 
 def _usual_stage1(column: Column, keys: Sequence[str]) -> dict[str, Any]:
     """Each key's commonest value in the column; of equally common ones, the first to be run."""
-    entries = sorted(column.entries, key=lambda entry: entry.fact("finished") or "~")
+    entries = sorted(column.entries, key=lambda entry: entry.first_finished)
     values = {k: [e.settings[k] for e in entries if k in e.settings] for k in keys}
     return {k: max(own, key=own.count) for k, own in values.items() if own and "stage1." in k}
 
 
-def _shorten(rows: Mapping[Row, Mapping[str, Any]]) -> None:
-    """A label leaves out a value that most of the method's rows have, and what was searched."""
+def _shorten(
+    rows: Mapping[Row, Mapping[str, Any]], usual: Mapping[Column, Mapping[str, Any]]
+) -> None:
+    """A label leaves out what was searched, and a plain value that several of its rows have."""
     uses = Counter((key, repr(value)) for own in rows.values() for key, value in own.items())
+
+    def is_plain(row: Row, key: str, value: Any) -> bool:
+        plain = ({**entry.preset, **usual[column]} for column, entry in row.entries.items())
+        return uses[key, repr(value)] > 1 and all((key, value) in own.items() for own in plain)
+
     for footnoted in (("", "trials"), ("",)):  # the number of trials has a footnote anyway
         briefs = {}
         for row, own in rows.items():
             rare = {
                 key: value
                 for key, value in own.items()
-                if key not in footnoted and value != SEARCHED
-                if 2 * uses[key, repr(value)] <= max(len(rows), 2)
+                if key not in footnoted and value != SEARCHED and not is_plain(row, key, value)
             }
             briefs[row] = ", ".join(filter(None, [own[""], assignments(rare)]))
         if len(set(briefs.values())) == len(rows):

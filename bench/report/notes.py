@@ -29,6 +29,21 @@ def column_notes(layout: Layout) -> dict[Column, list[str]]:
     return {column: stage1_notes(column, layout.within(column)) for column in layout.columns}
 
 
+def joined_notes(notes: Mapping[Column, Sequence[str]]) -> list[str]:
+    """A short form names its columns, unless it holds for all."""
+    columns = defaultdict(list)
+    for column, own in notes.items():
+        for short in {note.short for note in own if isinstance(note, Note)}:
+            columns[short].append(column.label)
+
+    def placed(note: str) -> str:
+        if not (short := getattr(note, "short", "")) or len(columns[short]) == len(notes):
+            return note
+        return Note(note, f"{', '.join(columns[short])}: {short}")
+
+    return [placed(note) for own in notes.values() for note in own]
+
+
 def metric_notes(metric: Metric, columns: Iterable[Column]) -> list[str]:
     weighted = [column.label for column in columns if column.fact("mean_weights")]
     if metric is MEAN and weighted:
@@ -90,8 +105,12 @@ def _frozen(column: Column, held: Held) -> Iterator[str]:
         yield Note(
             f"{rows}{column.label}: the backbone ({model}) was frozen, so only a head was trained "
             "and all seeds share their features.",
-            f"Frozen backbone: {model}.",
+            f"Frozen backbone{_whose(who, held)}: {model}.",
         )
+
+
+def _whose(who: Sequence[str], held: Held) -> str:
+    return "" if len(who) == len(held) else f" in {', '.join(who)}"
 
 
 def _unequal_stage1(column: Column, held: Held) -> Iterator[str]:
@@ -107,7 +126,8 @@ def _unequal_stage1(column: Column, held: Held) -> Iterator[str]:
     for row, settings in followed:
         own = {f"stage1.{key}": value for key, value in settings.items() if len(values[key]) > 1}
         setting = assignments(own)
-        if own and not set(setting.split(", ")) <= set(row.detail.split(", ")):
+        printed = row.detail if row.brief is None else row.brief
+        if own and not set(setting.split(", ")) <= set(printed.split(", ")):
             users[setting].append(row.label)
             keys |= own
     if users:
@@ -145,7 +165,7 @@ def _shared_backbone(column: Column, held: Held) -> Iterator[str]:
         yield Note(
             f"{', '.join(who)} on {column.label}: all seeds share one {what}, "
             "so the spread over seeds leaves out stage 1.",
-            "Seeds share one backbone, so the spread leaves out stage 1.",
+            f"Seeds share one backbone{_whose(who, held)}, so the spread leaves out stage 1.",
         )
     if heads := [row.label for row, entry in held if _is_stage1_head(entry)]:
         yield Note(

@@ -43,3 +43,5 @@ class Record(TypedDict):
     threads: int
     versions: dict[str, str]
     finished: str
+    first_finished: NotRequired[str]  # of the run that --force replaced
+    preset: NotRequired[dict[str, Any]]

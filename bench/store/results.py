@@ -137,6 +137,9 @@ class Store:
         self.record_search(run)
         folder = self.folder(run.config, run.seed)
         written = folder / _NEXT if (folder / _REPEAT).exists() else folder
+        if written != folder and (old_run := self.result(run.config, run.seed)):
+            first = old_run.content.get("first_finished", old_run.content["finished"])
+            content = {**content, "first_finished": first}
         write_json(written / RESULT, {**run.config.to_json(), "seed": run.seed, **content})
         if written != folder:
             for kept in (*folder.glob("search-*.json"), *folder.glob(_BATCH)):
@@ -219,15 +222,26 @@ class Store:
         content = request.to_json()
         write_json(self.root / "_requests" / f"{digest(content)}.json", content)
 
-    def record_space(self, preset: Config, space: Mapping[str, str]) -> None:
-        """What a search from this preset draws each parameter from."""
-        write_json(self._space_file(preset), {"space": space})
+    def record_space(self, search: Request, space: Mapping[str, str]) -> None:
+        """What it draws each parameter from."""
+        write_json(self._space_file(search), {"space": space})
 
-    def space(self, preset: Config) -> dict[str, str]:
-        return _read(self._space_file(preset), lambda _, content: content["space"]) or {}
+    def space(self, search: Request) -> dict[str, str]:
+        return _read(self._space_file(search), lambda _, content: content["space"]) or {}
 
-    def _space_file(self, preset: Config) -> Path:
-        return self.root / "_spaces" / f"{preset.id}.json"
+    def _space_file(self, search: Request) -> Path:
+        return self.root / "_spaces" / f"{digest([own.id for own in search.trials])}.json"
+
+    def record_code(self, code: str, texts: Mapping[str, str]) -> None:
+        """A method's source, by module, for people to read. Nothing ever runs it from here."""
+        if not self._code_file(code).exists():
+            write_json(self._code_file(code), {"modules": texts})
+
+    def code(self, code: str) -> dict[str, str]:
+        return _read(self._code_file(code), lambda _, content: content["modules"]) or {}
+
+    def _code_file(self, code: str) -> Path:
+        return self.root / "_code" / f"{_slug(code)}.json"
 
     def requests(self) -> Iterator[Request]:
         for path in sorted(self.root.glob("_requests/*.json")):

@@ -92,3 +92,12 @@ def test_a_method_is_not_handed_the_curves(bench, tmp_path, packaged, command):
     (result,) = bench.results()
     curves = read_arrays(result["folder"] / "history.npz")["val_accuracy"]
     assert curves[-1].tolist() == result["val"]["groups"]
+
+
+def test_forcing_a_method_marks_the_runs_that_were_adjusted_from_it(bench, packaged, command):
+    adjusted = *command[:2], "packaged+threshold", *command[3:]
+    bench(*adjusted)
+    packaged.sign = -1
+    bench(*command, "--force")
+    assert "Not yet replaced" in bench("table", "--methods", "packaged+threshold").stdout
+    assert "Skipping 1 finished run(s) of 2" in bench(*adjusted).stderr

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bench as package
+from bench.own_code.classes import class_fingerprint
 from tests.synthetic import feature_arrays
 
 CELL = """
@@ -77,3 +78,23 @@ def test_the_estimator_takes_a_class():
 def test_another_object_is_refused(data, tmp_path):
     with pytest.raises(package.BenchError, match="no subclass of LastLayerMethod"):
         package.run([dict], data, out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "torch.nn.CrossEntropyLoss(label_smoothing={})",
+        "torch.nn.Sequential(torch.nn.Dropout({}))",
+        "scipy.stats.beta({}, 2)",
+        "argparse.Namespace(fn=centres, tau={})",
+        "functools.partial(centres, {})",
+        "np.random.default_rng(int(10 * {}))",
+        "type('P', (Params,), dict(__module__='__main__', rate=property(lambda self: {})))",
+    ],
+)
+def test_the_settings_of_objects_that_it_uses_count(value):
+    cell = CELL.replace("SHIFT = 0.0", "import argparse, functools, scipy.stats, torch")
+    first, again, other = (
+        class_fingerprint(defined(f"{cell}\nSHIFT = {value.format(x)}")) for x in (0.1, 0.1, 0.4)
+    )
+    assert first == again != other

@@ -2,13 +2,14 @@
 
 import json
 import re
+import sys
 
 import numpy as np
 import pytest
 
 from bench import registry
 from bench.own_code import adopted
-from tests.helpers.own_code import edit
+from tests.helpers.own_code import edit, tilt_file
 
 BLOBS = """
 import numpy as np
@@ -126,3 +127,26 @@ def test_a_file_never_replaces_an_installed_module(run, tilt):
     tilt.with_name("numpy.py").write_text("raise RuntimeError")
     run(methods=tilt.rename(tilt.with_name("random.py")))
     assert __import__("numpy") is np and hasattr(__import__("random"), "shuffle")
+
+
+def test_two_files_cannot_bring_different_modules_of_one_name(bench, tilt, tmp_path):
+    other = tilt_file(tmp_path / "other").rename(tmp_path / "other" / "second.py")
+    edit(other, '"tilt"', '"second"')
+    edit(other.with_name("tilting.py"), "(tau *", "(-tau *")
+    assert "both the module tilting" in bench.refuses("run", "--methods", f"{tilt},{other}")
+
+
+def test_a_module_of_the_working_folder_counts_and_one_from_elsewhere_is_named(
+    run, tilt, tmp_path, monkeypatch
+):
+    (tmp_path / "lib").mkdir()
+    helper = tilt.with_name("tilting.py").rename(tmp_path / "lib" / "tilting.py")
+    monkeypatch.chdir(tmp_path)
+    edit(tilt, "from tilting", "from lib.tilting")
+    assert "elsewhere" not in run().stderr
+    edit(helper, "(tau *", "(-tau *")
+    assert "Skipping" not in run().stderr
+    monkeypatch.syspath_prepend(helper.parent)
+    edit(tilt, "from lib.tilting", "from tilting")
+    assert "imports tilting from elsewhere" in run().stderr
+    del sys.modules["tilting"]

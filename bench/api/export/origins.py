@@ -19,7 +19,8 @@ def run_of(result: Result, data_root: Path | None) -> Run:
     """`data_root` is where the data has moved to, if it has."""
     place = result.content["inputs"]
     source, root = place["source"], data_root or place["data_root"]
-    if data_root and Path(source).is_absolute() and (data_root / Path(source).name).exists():
+    is_file = Path(source).is_absolute() or registry.names_a_file(source, data_root or Path())
+    if data_root and is_file and (data_root / Path(source).name).exists():
         source = str(data_root / Path(source).name)
     return Run(result.config, result.seed, source, str(root), place["recipe"])
 

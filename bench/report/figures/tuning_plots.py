@@ -33,11 +33,13 @@ def sensitivities(columns: Sequence[Column]) -> dict[str, dict[str, Line]]:
     by_method: dict[str, dict[Entry, dict[str, Any]]] = defaultdict(dict)
     for column in columns:
         for entry in (own for own in column.entries if own.results):
-            by_method[entry.config.method][entry] = entry.settings | column.settings
+            by_method[entry.config.method][entry] = (
+                entry.settings | column.settings | {"select": entry.rule}
+            )
     found: dict[str, dict[str, Line]] = defaultdict(dict)
     for method, settings in by_method.items():
         for key in differing(list(settings.values())):
-            if key in (*_NOT_SETTINGS, "fingerprint", "protocol"):
+            if key in (*_NOT_SETTINGS, "fingerprint", "protocol", "select"):
                 continue
             lines = _lines_along(key, settings)
             others = [_apart_from(key, settings[next(iter(line.values()))]) for line in lines]
@@ -55,7 +57,7 @@ def _lines_along(key: str, settings: Mapping[Entry, Mapping[str, Any]]) -> list[
     for entry, own in settings.items():
         if own.get(key, SEARCHED) != SEARCHED:
             value = spell(own[key]) if isinstance(own[key], list | bool | None) else own[key]
-            lines[repr([entry.select, _apart_from(key, own)])][value] = entry
+            lines[repr(_apart_from(key, own))][value] = entry
     return [line for line in lines.values() if len(line) > 1]
 
 

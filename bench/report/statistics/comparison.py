@@ -87,7 +87,7 @@ def find_pairs(layout: Layout, first: str | None, second: str | None, metric: Me
         if first == second:
             pairs += [Pair(column, *both, metric) for both in combinations(own, 2)]
         else:
-            own = [row for row in own if first or second not in (row.method, row.title)]
+            own = [row for row in own if row.title != second and (first or row.method != second)]
             others = [
                 row for row in rows if row not in own and second in (None, row.method, row.title)
             ]

@@ -7,7 +7,7 @@ from typing import Any
 from bench.report.entries import Stat
 from bench.report.layout import Column, Layout, Row
 from bench.report.metrics import WORST_GROUP
-from bench.report.notes import column_warnings, metric_notes, stage1_notes
+from bench.report.notes import column_warnings, joined_notes, metric_notes, stage1_notes
 from bench.report.statistics.across import Across
 from bench.report.statistics.comparison import Comparison, Pair, across_datasets
 from bench.report.statistics.interval import Difference
@@ -67,7 +67,7 @@ def comparison_table(
             ]
         )
     across = across_datasets(comparisons, level)
-    overall = [_across_row(rows, found, comparisons, level) for rows, found in across.items()]
+    overall = [_across_row(*own, comparisons, level, table) for own in across.items()]
     table.sections = [*sections.values(), *[overall] * bool(overall)]
     table.notes = [
         f"{100 * level:g}% intervals, paired over seeds and over test rows, each for its own pair.",
@@ -82,7 +82,8 @@ def comparison_table(
         rows, name = _smallest_group(column)
         worth = f", each worth {100 / rows:.2g} points" * (metric is WORST_GROUP)
         smallest = f"The smallest test group of {column.label} ({name}) has {count(rows, 'row')}"
-        table.notes += [Note(f"{smallest}{worth}."), *stage1_notes(column, layout.within(column))]
+        table.notes.append(Note(f"{smallest}{worth}."))
+    table.notes += joined_notes({own: stage1_notes(own, layout.within(own)) for own in sections})
     table.warnings = column_warnings(sections)
     return table
 
@@ -124,7 +125,11 @@ def _across_record(found: Across | None) -> dict[str, Any]:
 
 
 def _across_row(
-    rows: tuple[Row, Row], found: Across, comparisons: Sequence[Comparison], level: float
+    rows: tuple[Row, Row],
+    found: Across,
+    comparisons: Sequence[Comparison],
+    level: float,
+    table: Table,
 ) -> list[Cell]:
     own = [pair for pair in comparisons if (pair.first, pair.second) == rows]
     verdict = "cannot tell"
@@ -133,7 +138,13 @@ def _across_row(
     losses = f"{found.losses} loss{'es' * (found.losses != 1)}"
     return [
         Cell(f"Across {found.datasets} datasets"),
-        *(Cell(row.label) for row in rows),
+        *(
+            Cell(
+                row.label,
+                marks=table.mark([n for pair in own for n in pair.notes(row.entries[pair.column])]),
+            )
+            for row in rows
+        ),
         Cell(ABSENT),
         *(Cell.percent(Stat(fmean(pair.means[side] for pair in own), None)) for side in (0, 1)),
         *interval_cells(found),

@@ -113,7 +113,8 @@ def _difference(values: FloatArray, noise: FloatArray, level: float) -> Differen
     test_error = np.hypot(drawn.mean(axis=0).std(), np.ptp(biases, axis=1).sum() / 2)
     variance = 0.0
     if len(by_seed) > 1:
-        variance = by_seed.var(ddof=1) - _COUNTED_TWICE * drawn.var(axis=0, ddof=1).mean()
+        share = _COUNTED_TWICE if len(by_seed) > 2 else 0  # two seeds' spread is too unsure
+        variance = by_seed.var(ddof=1) - share * drawn.var(axis=0, ddof=1).mean()
     estimate, bias = float(by_seed.mean()), float(middles[0] - middles[1])
     return Difference(estimate, bias, float(test_error), max(variance, 0), len(by_seed), level)
 

@@ -12,7 +12,7 @@ from bench.report import published
 from bench.report.entries import Entry, Stat
 from bench.report.layout import Column, Layout, Row, can_average, column_order, differing, row_order
 from bench.report.metrics import MEAN, WORST_GROUP, Metric, measure
-from bench.report.notes import column_notes, column_warnings, metric_notes
+from bench.report.notes import column_notes, column_warnings, joined_notes, metric_notes
 from bench.report.published import Figure
 from bench.report.tables.ranks import Rank, complete_means, rank_note
 from bench.report.tables.table import ABSENT, Cell, Detail, Heading, Table
@@ -109,7 +109,7 @@ def results_table(
         *[_WEIGHTED_NOTE] * any(slot.metric == "plain_mean" for slot in slots),
         *[_AVERAGE_NOTE] * averaged,
         *[rank_note(len(ranks), len(layout.columns))] * bool(ranks),
-        *(note for own in column_notes(layout).values() for note in own),
+        *joined_notes(column_notes(layout)),
         *published.notes(figures),
     ]
     table.warnings = column_warnings(layout.columns)

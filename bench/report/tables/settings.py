@@ -69,7 +69,7 @@ def _lines(entry: Entry, store: Store) -> Iterator[tuple[str, str, str]]:
 
 def _space(entry: Entry, store: Store) -> dict[str, str]:
     """Earlier releases did not store it, and then the values that were tried stand for it."""
-    request, stored = entry.request, store.space(entry.request.trials[0])
+    request, stored = entry.request, store.space(entry.request)
     tried = {
         key: ", ".join(dict.fromkeys(spell(own.params.get(key)) for own in request.trials))
         for key in request.searched * (entry.trials > 1)

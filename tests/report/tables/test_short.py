@@ -48,10 +48,8 @@ def test_failed_flagged_and_missing_runs_are_never_dropped(bench, fake):
 
 
 def test_a_label_names_only_what_its_row_changes(bench, fake):
-    base = {"method_title": "TILT (ours)"}
-    fake.add(config("tilt", **base), [70])
-    fake.add(config("tilt", params={"steps": 5}, **base), [70])
-    fake.add(config("tilt", stage1={"model": "vit"}, **base), [70])
+    for change in ({}, {"params": {"steps": 5}}, {"stage1": {"model": "vit"}}):
+        fake.add(config("tilt", method_title="TILT (ours)", **change), [70], preset={"steps": 100})
     assert {row[0] for row in parts(bench)[0][2:]} == {
         *("TILT (ours)", "TILT (ours, steps=5)", "TILT (ours, stage1.model=vit)")
     }
@@ -76,3 +74,16 @@ def test_a_suffix_stays_if_it_alone_tells_files_apart(bench, fake):
 def test_a_label_cannot_hold_latex(bench, fake):
     fake.add(config(), [60])
     assert "Invalid --label" in bench.refuses("table", "--label", "a}\\input{b")
+
+
+def test_the_plain_name_never_goes_to_an_ablation_or_another_backbone(bench, fake):
+    for method in ("erm", "dfr"):
+        fake.add(config(method), [50])
+    for steps, model in ((100, "resnet50"), (5, "vit"), (100, "vit")):
+        own = config(params={"steps": steps}, stage1={"model": model})
+        fake.add(own, [70], preset={"steps": 100})
+    labels = {row[0] for row in parts(bench)[0][2:]} - {"ERM", "DFR"}
+    assert labels == {
+        f"GSR ({own})"
+        for own in ("stage1.model=resnet50", "stage1.model=vit", "steps=5, stage1.model=vit")
+    }

@@ -1,0 +1,1 @@
+"""Passing runs between stores, and checking and thinning a store."""
