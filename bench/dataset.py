@@ -49,6 +49,12 @@ class Dataset(ABC):
     def load(self) -> Data:
         """Read the labels and find the inputs. Never depends on a run's seed."""
 
+    def redrawn(self, seed: int) -> "Dataset | None":
+        """The dataset with this run's own split, if `data.split_seed=run` asks for one."""
+        if getattr(self.params, "split_seed", None) != "run":
+            return None
+        return type(self)(self.source, self.root, self.params.model_dump() | {"split_seed": seed})
+
     def recipe(self, data: Data) -> Recipe:
         """How stage 1 trains on this dataset."""
         if data.kind == "features":

@@ -140,6 +140,8 @@ class Data:
     columns: tuple[ColumnRole, ...] = ()  # of a user's table
     limits: Limits = field(default_factory=dict)  # that its features were clipped to
     only_fitted: bool = False  # as by the estimator: test is empty, and train may be
+    # Where a seed drew the split: the table's row for each row of train, then val, then test.
+    drawn_order: IntArray | None = None
 
     def __post_init__(self) -> None:
         for name, split in self.splits.items():

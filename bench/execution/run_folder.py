@@ -23,7 +23,7 @@ from bench.plan.settings import Pairing
 from bench.plan.workspace import Setup
 from bench.store.record import MethodFacts, Record
 from bench.store.results import HEAD, INFERRED, PREDICTIONS, WEIGHTS, Store
-from bench.support.arrays import Array
+from bench.support.arrays import Array, digest
 from bench.support.coded import code_of
 from bench.support.files import path_digest, write_arrays
 from bench.support.version import VERSION
@@ -74,6 +74,9 @@ def store_run(store: Store, attempt: Attempt, scored: Scored, warnings: list[str
         versions=_versions(),
         finished=datetime.now(UTC).isoformat(timespec="seconds"),
     )
+    if setup.redrawn and (order := data.drawn_order) is not None:
+        rows = order[-len(data.test) :]
+        record["split"] = {"test_rows": digest(rows), "test_share": len(rows) / len(order)}
     record["preset"] = _preset(setup, run.config.method)
     if setup.frozen:
         record["frozen_backbone"], record["frozen_backbone_sha256"] = provenance(setup.frozen)

@@ -87,7 +87,7 @@ def _frozen_features(setup: "Setup", known: dict[str, Data | None]) -> Data | No
     import torch
 
     assert setup.frozen is not None
-    if (key := digest(setup.frozen.key(), setup.run.config.fingerprint)) not in known:
+    if (key := digest(setup.frozen.key(), setup.frozen.data.fingerprint)) not in known:
         known.clear()
         cached = setup.frozen.is_cached()
         known[key] = setup.frozen.features(torch.device("cpu")) if cached else None

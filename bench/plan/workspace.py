@@ -34,6 +34,7 @@ class Setup:
     method: Method
     recipe: Recipe | None  # None where nothing trains a network
     frozen: FrozenBackbone | None = None  # then `recipe` is of what trains on its features
+    redrawn: bool = False  # whether its seed has a split of its own
 
     @classmethod
     def of(
@@ -95,6 +96,7 @@ class Workspace:
         self.store = store
         self.widths: dict[str, int] = {}  # of the backbones that have been checked
         self._loaded: dict[str, Data] = {}
+        self._redrawn: tuple[Data, int, Dataset, Data] | None = None  # the last one
         self._readings: dict[str, Reading] = {}
 
     def load(self, dataset: Dataset) -> Data:
@@ -109,6 +111,15 @@ class Workspace:
             place = dataset.source, str(dataset.root) if uses_root else None
             self._readings[key] = Reading(dataset.label, data.fingerprint, *place, own)
         return self._loaded[key]
+
+    def load_for(self, dataset: Dataset, seed: int) -> tuple[Dataset, Data]:
+        """As a run of this seed reads it."""
+        data = self.load(dataset)
+        if data.drawn_order is None or (own := dataset.redrawn(seed)) is None:
+            return dataset, data
+        if self._redrawn is None or self._redrawn[:2] != (data, seed):
+            self._redrawn = data, seed, own, own.load()
+        return self._redrawn[2:]
 
     def record_inputs(self, runs: Sequence[Run]) -> None:
         """Notes what the loaded datasets and these runs' weight files now hold."""
@@ -128,4 +139,12 @@ class Workspace:
         cls = registry.find_method(config.method)
         if (cls.version, code_of(cls)) != (config.method_version, config.code):
             raise BenchError(f"{cls.name} changed after this run was planned. Repeat the command.")
-        return Setup.of(run, dataset, data, self.store, cls)
+        own = self.load_for(dataset, run.seed)[1]
+        if own is not data and recipe and (recipe.fixed or recipe.checkpoint):
+            raise BenchError(
+                "With data.split_seed=run, one backbone for all seeds would have trained on their "
+                "test rows. Drop stage1.fixed or stage1.checkpoint."
+            )
+        setup = Setup.of(run, dataset, own, self.store, cls)
+        frozen = setup.frozen and replace(setup.frozen, extracted=data)
+        return setup if own is data else replace(setup, frozen=frozen, redrawn=True)

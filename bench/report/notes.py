@@ -22,6 +22,8 @@ def stage1_notes(column: Column, held: Held) -> list[str]:
         *_unequal_stage1(column, held),
         *_shared_backbone(column, held),
         *_same_seeds(column, held),
+        *[_redrawn(column)]
+        * any("split" in r.content for _, e in held for r in e.results.values()),
     ]
 
 
@@ -107,6 +109,11 @@ def _frozen(column: Column, held: Held) -> Iterator[str]:
             "and all seeds share their features.",
             f"Frozen backbone{_whose(who, held)}: {model}.",
         )
+
+
+def _redrawn(column: Column) -> str:
+    short = "Each seed has its own split."
+    return Note(f"{column.label}: each seed has its own split, which all methods share.", short)
 
 
 def _whose(who: Sequence[str], held: Held) -> str:

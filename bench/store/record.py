@@ -44,4 +44,5 @@ class Record(TypedDict):
     versions: dict[str, str]
     finished: str
     first_finished: NotRequired[str]  # of the run that --force replaced
+    split: NotRequired[dict[str, Any]]  # if its seed has one of its own
     preset: NotRequired[dict[str, Any]]

@@ -1,6 +1,6 @@
 """A pretrained backbone that is not trained. Its features serve every seed and method."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +28,12 @@ class FrozenBackbone:
     data: Data
     recipe: Recipe
     cache: Cache
+    extracted: Data | None = None  # the same rows in another split, whose features serve this one
 
     def key(self) -> dict[str, Any]:
         """Without the labels, which no feature depends on."""
-        return {"inputs": self.data.input_digests, "recipe": self.recipe.backbone().identity()}
+        digests = (self.extracted or self.data).input_digests
+        return {"inputs": digests, "recipe": self.recipe.backbone().identity()}
 
     def entries(self) -> list[tuple[str, dict[str, Any]]]:
         """The kind and the key of what it caches."""
@@ -51,11 +53,14 @@ class FrozenBackbone:
     def features(self, device: torch.device) -> Data:
         """The same data, with memory-mapped features for inputs."""
         folder = self.cache.get("frozen", self.key(), lambda new: self._extract(new, device))
-        splits: dict[str, Any] = {
-            name: replace(split, inputs=ArrayInputs(np.load(folder / f"{name}.npy", mmap_mode="c")))
-            for name, split in self.data.splits.items()
-        }
-        return replace(self.data, **splits)
+        x = {name: np.load(folder / f"{name}.npy", mmap_mode="c") for name in self.data.splits}
+        if self.extracted is not None:
+            ours, theirs = self.data.drawn_order, self.extracted.drawn_order
+            assert ours is not None and theirs is not None
+            rows = np.concatenate(list(x.values()))[np.argsort(theirs)[ours]]
+            ends = np.cumsum(list(map(len, self.data.splits.values())))
+            x = dict(zip(x, np.split(rows, ends[:-1]), strict=True))
+        return self.data.with_inputs({name: ArrayInputs(own) for name, own in x.items()})
 
     def _extract(self, folder: Path, device: torch.device) -> None:
         network = frozen_network(self.recipe, self.data.train.inputs)
@@ -63,5 +68,5 @@ class FrozenBackbone:
         network.save(folder / MODEL_FILE)
         resume_for(folder, path_digest(folder / MODEL_FILE))
         with repeatable(device):
-            for name, split in self.data.splits.items():
+            for name, split in (self.extracted or self.data).splits.items():
                 write_features(folder / f"{name}.npy", network.to(device), split.inputs)

@@ -28,13 +28,13 @@ def run_of(result: Result, data_root: Path | None) -> Run:
 def load_data(run: Run, store: Store) -> tuple[Dataset, Data]:
     config = run.config
     dataset = registry.find_dataset(run.source)(run.source, Path(run.data_root), config.data)
-    data = Workspace(store).load(dataset)
-    if data.fingerprint != config.fingerprint:
+    workspace = Workspace(store)
+    if workspace.load(dataset).fingerprint != config.fingerprint:
         raise BenchError(
             f"{config.dataset} has changed since this run, or an earlier release misread it. "
             "Restore it, or run again."
         )
-    return dataset, data
+    return workspace.load_for(dataset, run.seed)
 
 
 def current_ids(result: Result, store: Store, rows: IntArray) -> Array | None:

@@ -49,7 +49,7 @@ def _close(first: Any, second: Any) -> bool:
 
 def verify(results: Sequence[Result]) -> Iterator[str]:
     """Each fault, after the run that has it."""
-    labels: dict[tuple[str, str], dict[str, Result]] = defaultdict(dict)
+    labels: dict[str, dict[str, Result]] = defaultdict(dict)
     for result in results:
         faults = faults_of(result)
         yield from (f"{result.folder}: {fault}" for fault in faults)
@@ -58,7 +58,10 @@ def verify(results: Sequence[Result]) -> Iterator[str]:
             own = digest(
                 arrays["test_y"].astype(int), arrays["test_g"], result.content["mean_weights"]
             )
-            labels[result.config.dataset, result.config.fingerprint].setdefault(own, result)
+            rows = result.content.get("split", {}).get("test_rows")
+            labels[digest(result.config.dataset, result.config.fingerprint, rows)].setdefault(
+                own, result
+            )
     for first, *others in map(dict.values, labels.values()):
         for other in others:
             yield f"{other.folder}: its test labels differ from those of {first.folder}."

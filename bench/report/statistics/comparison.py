@@ -15,7 +15,12 @@ from bench.report.formulas import Predictions
 from bench.report.layout import Column, Layout, Row, can_average
 from bench.report.metrics import WORST_GROUP, Metric, measure
 from bench.report.statistics.across import Across, holm
-from bench.report.statistics.interval import Difference, metric_difference, worst_group_difference
+from bench.report.statistics.interval import (
+    Difference,
+    metric_difference,
+    over_splits,
+    worst_group_difference,
+)
 from bench.report.wording import caveats, count
 from bench.support import progress
 
@@ -148,7 +153,12 @@ def differences(
     with progress.track("Comparing", len(pairs)) as advance:
         for pair in pairs:
             runs = [[read(entry, seed) for seed in shared_seeds(*pair, metric)] for entry in pair]
-            found.append(_difference(runs, metric, level))
+            splits = [pair[0].results[s].content.get("split") for s in shared_seeds(*pair, metric)]
+            if len({own and own["test_rows"] for own in splits}) == 1:
+                found.append(_difference(runs, metric, level))
+            else:
+                each = [_difference([[a], [b]], metric, level) for a, b in zip(*runs, strict=True)]
+                found.append(over_splits(each, fmean(own["test_share"] for own in splits if own)))
             advance()
     return found
 

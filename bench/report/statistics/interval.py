@@ -97,6 +97,19 @@ def metric_difference(
     return _difference(values[::sign], noise[::sign], level)
 
 
+def over_splits(each: Sequence[Difference], test_share: float) -> Difference:
+    """From one seed's difference on each of several splits of the same rows.
+
+    The spread over splits holds the luck of each one's test rows, but not that of the whole
+    dataset, which no number of splits averages away.
+    """
+    estimates, biases, errors = np.transpose([[d.estimate, d.bias, d.test_error] for d in each])
+    of_dataset = float(np.sqrt(test_share * np.mean(errors**2) + np.mean(biases) ** 2))
+    variance = float(estimates.var(ddof=1))
+    estimate, bias = float(estimates.mean()), float(biases.mean())
+    return Difference(estimate, bias, of_dataset, variance, len(each), each[0].level)
+
+
 def _difference(values: FloatArray, noise: FloatArray, level: float) -> Difference:
     """`values` are methods × minima × seeds × candidates, and `noise` has draws as a last axis."""
     first, second = values.min(axis=-1).sum(axis=1)

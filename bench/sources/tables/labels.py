@@ -30,6 +30,7 @@ class Labels:
     group_names: tuple[str, ...]
     keys: tuple[str, ...]  # of the classes and attributes: renaming one changes what results say
     n_values: dict[str, int]  # by column
+    drawn: bool  # whether `data.split_seed` decided any part
 
 
 def wanted_rows(sheet: Sheet, params: TableParams, split: str | None, warn: Warn) -> IntArray:
@@ -81,7 +82,8 @@ def read_labels(sheet: Sheet, params: TableParams, split: str | None, notes: Not
     keys += [key for values in (classes, *attributes) for key in values.keys]
     n_values = {c.name: len(v.keys) for c, v in zip(columns, (classes, *attributes), strict=True)}
     names_and_keys = tuple(classes.names), group_names, tuple(keys)
-    return Labels(classes.codes, groups, parts, units, *names_and_keys, n_values)
+    drawn = given is None or VAL not in given
+    return Labels(classes.codes, groups, parts, units, *names_and_keys, n_values, drawn)
 
 
 def read_units(column: Column, key: Callable[[str], str] = category_key) -> IntArray:
@@ -92,12 +94,14 @@ def read_units(column: Column, key: Callable[[str], str] = category_key) -> IntA
 
 
 def _complete_split(
-    given: IntArray | None, groups: IntArray, units: IntArray | None, seed: int, warn: Warn
+    given: IntArray | None, groups: IntArray, units: IntArray | None, asked: int | str, warn: Warn
 ) -> IntArray:
+    """With "run" it is the split of seed 0, which identifies the data."""
+    seed = asked if isinstance(asked, int) else 0
     if given is None:
         parts = splits.draw_splits(groups, seed, units)
         sizes = ", ".join(f"{(parts == code).sum():,} {name}" for code, name in enumerate(SPLITS))
-        warn(f"No split column is read, so data.split_seed={seed} drew {sizes} rows.")
+        warn(f"No split column is read, so data.split_seed={asked} drew {sizes} rows.")
         return parts
     if VAL in given:
         if seed:
@@ -105,11 +109,13 @@ def _complete_split(
                 "data.split_seed is unused: a column gives the split. Drop the setting, "
                 "or set data.split=none."
             )
+        if asked == "run":
+            warn("A column gives the split, so data.split_seed=run leaves it as it is.")
         return given
     parts, train = given.copy(), given == TRAIN
     parts[train] = splits.draw_val(groups[train], seed, None if units is None else units[train])
     warn(
-        f"No row is in val, so data.split_seed={seed} drew {(parts == VAL).sum():,} from the "
+        f"No row is in val, so data.split_seed={asked} drew {(parts == VAL).sum():,} from the "
         f"{train.sum():,} training rows. The test rows are as given."
     )
     return parts

@@ -85,6 +85,7 @@ def load_table(
         warnings=tuple(notes.cautions),
         label_keys=labels.keys,
         limits=limits,
+        drawn_order=order if labels.drawn else None,
         notes=tuple(notes.said),
         columns=_column_roles(sheet, params, roles, labels, reader, encoding),
     )

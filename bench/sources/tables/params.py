@@ -1,7 +1,7 @@
 """The `data.*` settings of a table."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
@@ -25,7 +25,9 @@ class TableParams(DataParams):
     label: str = Field("y", min_length=1, description="column of classes")
     group: Names = Field(("a",), min_length=1, description="columns; groups are class × these")
     split: str | None = Field(AUTO, description="column of train, val, test; auto is `split`")
-    split_seed: int = Field(0, ge=0, description="of the split drawn without a split column")
+    split_seed: Annotated[int, Field(ge=0)] | Literal["run"] = Field(
+        0, description="of the split drawn without a split column; run gives each seed its own"
+    )
     image: str | None = Field(AUTO, description="column of image paths; auto is `filename`")
     text: Names = Field((), max_length=2, description="one column of text, or two")
     id: str | None = Field(AUTO, description="column that names the rows; auto is `id`")

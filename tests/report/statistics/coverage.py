@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bench.report.statistics.interval import worst_group_difference
+from bench.report.statistics.interval import over_splits, worst_group_difference
 
 TIED, ONE_WORST = (0.85,) * 4, (0.85, 0.95, 0.95, 0.95)
 
@@ -76,6 +76,18 @@ REGIMES = {
 
 def bench_interval(first, second, groups, rng):
     found = worst_group_difference(first, second, groups, 0.95)
+    return found.low, found.high
+
+
+def redrawn_interval(first, second, groups, rng):
+    """Each seed is tested on its own fifth of the rows."""
+    each = []
+    for ours, theirs in zip(first, second, strict=True):
+        rows = rng.random(len(groups)) < 0.2
+        each.append(
+            worst_group_difference(ours[None, rows], theirs[None, rows], groups[rows], 0.95)
+        )
+    found = over_splits(each, 0.2)
     return found.low, found.high
 
 
