@@ -116,3 +116,7 @@ if __name__ == "__main__":
     for name, regime in REGIMES.items():
         found = [simulate(regime, each, 1000) for each in (bench_interval, percentile_bootstrap)]
         print(f"| {name} | {' | '.join(f'{100 * x:.1f}' for x in np.ravel(found))} |", flush=True)
+    print("\n| With a split for each seed | Coverage | Width |\n|---|---|---|")
+    for name in ("one clear worst group", "the same, seeds alike", "large seed variance"):
+        found = simulate(REGIMES[name], redrawn_interval, 300)
+        print(f"| {name} | {' | '.join(f'{100 * x:.1f}' for x in found)} |", flush=True)

@@ -48,5 +48,5 @@ if __name__ == "__main__":
     print("|---|---|---|---|---|")
     for metric in METRICS.values():
         if metric is not WORST_GROUP:
-            found = np.ravel([metric_coverage(metric, r, 400, 2_000_000) for r in (CLEAR, ZERO)])
+            found = np.ravel([metric_coverage(metric, r, 200, 500_000) for r in (CLEAR, ZERO)])
             print(f"| {metric.name} | {' | '.join(f'{100 * x:.1f}' for x in found)} |", flush=True)
