@@ -82,7 +82,7 @@ def test_a_search_chooses_by_the_adjusted_score(bench, path):
 
 def test_reports_treat_them_as_methods(bench, path, tmp_path):
     run(bench, path, "erm,erm+threshold,erm+level", "--seeds=1-2", "--set=stage1.model=logistic")
-    table = " ".join(bench("table").stdout.split())
+    table = " ".join(bench("table", "--notes=all").stdout.split())
     assert "ERM + threshold" in table and "for ERM by validation log loss" in table
     assert "ERM + threshold" in bench("compare", "erm+level").stdout
     bench("plot", "tradeoff", "--to", tmp_path / "figures")

@@ -105,4 +105,5 @@ def test_an_average_over_files_with_other_settings_says_so(bench, tmp_path):
     for steps in (1, 2):
         file = feature_file(tmp_path / f"{steps}.npz", seed=steps)
         bench("run", "--methods", "gsr", "--datasets", file, "--set", f"gsr.steps={steps}")
-    assert "The datasets were run with different steps." in bench("table").stdout
+    assert "Settings differ between the datasets." in bench("table").stdout
+    assert "The datasets were run with different steps." in bench("table", "--notes=all").stdout

@@ -321,5 +321,5 @@ def test_runs_from_before_a_setting_existed_share_a_column_with_new_ones(bench, 
         path.write_text(path.read_text().replace('"unit": null,', ""))
     assert "Skipping 1 finished" in bench(*command).stderr
     bench("run", "--methods", "gsr", *command[3:], "--set", "gsr.steps=1")
-    heading = next(line for line in bench("table").stdout.splitlines() if "table.csv" in line)
-    assert heading.count("table.csv") == 1
+    heading = next(line for line in bench("table").stdout.splitlines() if "table" in line)
+    assert heading.split().count("table") == 1

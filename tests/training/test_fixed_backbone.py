@@ -22,7 +22,8 @@ def test_seeds_and_protocols_share_a_backbone_and_its_heldout_rows(bench):
         rows = np.load(run["folder"] / "weights.npz")["rows"]
         assert np.array_equal(rows, np.flatnonzero(authors_mask(1500, 0.1)))
     assert len({str(run["val"]) for run in runs}) == 3  # each has halves of its own
-    assert "all seeds share one backbone" in shown.stdout and "own head" in shown.stdout
+    assert "Seeds share one backbone" in shown.stdout
+    assert "own head" in " ".join(bench("table", "--notes=all").stdout.split())
 
 
 def test_erm_is_the_backbones_own_head(bench, tmp_path):

@@ -45,11 +45,12 @@ def rows_read(monkeypatch):
 
 
 def test_every_seed_method_and_command_shares_one_extraction(bench, flags, rows_read):
-    shown = bench("run", "--methods", "erm,dfr", "--seeds", "1-2", *flags, "stage1.frozen=true")
+    bench("run", "--methods", "erm,dfr", "--seeds", "1-2", *flags, "stage1.frozen=true")
+    shown = bench("table", "--notes=all").stdout
+    assert "was frozen" in shown and "Stage 1 differs" not in shown
     bench("run", "--methods", "self", "--seeds", "3", *flags, "stage1.frozen=true", "stage1.lr=0.1")
     bench("run", "--methods", "dfr", *flags, "stage1.frozen=true", "data.label=a", "data.group=y")
     assert len(rows_read) == ROWS and len(bench.results()) == 6
-    assert "was frozen" in shown.stdout and "Stage 1 differs" not in shown.stdout
 
 
 @pytest.mark.parametrize("method", ["erm", "gsr", "afr", "cnc", "group-dro"])

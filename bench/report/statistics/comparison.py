@@ -168,6 +168,10 @@ def _difference(runs: Sequence[Sequence[Predictions]], metric: Metric, level: fl
     y, groups = runs[0][0].y, runs[0][0].groups
     if not all(np.array_equal(run.y, y) for own in runs for run in own):
         raise BenchError("These runs were scored on different test rows. Run them again.")
+    ours, theirs = ([run.predicted.tobytes() for run in own] for own in runs)
+    if ours > theirs:  # the random draws, and so a close verdict, must not depend on which is A
+        other_way = _difference(runs[::-1], metric, level)
+        return replace(other_way, estimate=0 - other_way.estimate, bias=-other_way.bias)
     if metric is WORST_GROUP:
         first, second = (np.stack([run.predicted == y for run in own]) for own in runs)
         return worst_group_difference(first, second, groups, level)
@@ -177,5 +181,5 @@ def _difference(runs: Sequence[Sequence[Predictions]], metric: Metric, level: fl
             f"With so many classes or groups, {metric.title} has {terms:,} terms, and an interval "
             f"takes at most {_MOST_TERMS}. See: python -m bench table --metric {metric.name}"
         )
-    ours, theirs = ([metric.formula(run) for run in own] for own in runs)
-    return metric_difference(ours, theirs, level)
+    ratios = [[metric.formula(run) for run in own] for own in runs]
+    return metric_difference(ratios[0], ratios[1], level)
