@@ -41,6 +41,8 @@ class Waterbirds(Benchmark):
                 ),
             ),
         ),
+        "Waterbirds, by Sagawa et al. (2020), from CUB (Wah et al.) and Places (Zhou et al.). For "
+        "non-commercial research only.",
     )
 
     def files(self) -> dict[str, Path]:

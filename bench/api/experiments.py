@@ -11,6 +11,13 @@ from bench.plan.grid_file import Layer, read_presentation, resolve_grids
 from bench.report.experiment import Asked, Experiment
 from bench.report.wording import titled
 from bench.store.results import Store
+from bench.suite.definition import Suite
+
+
+def grids_of(flags: Layer, config: Path | None, suite: str | None) -> list[Grid]:
+    return (
+        resolve_grids(flags, config) if suite is None else Suite.named(suite).grids(flags, config)
+    )
 
 
 def read_experiment(path: Path, store: Store) -> Experiment:

@@ -30,6 +30,7 @@ from bench.report.tables.settings import settings_records, settings_table
 from bench.report.tables.table import Detail, Table
 from bench.report.wording import spell
 from bench.store.results import Result
+from bench.suite.definition import Suite
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -108,9 +109,12 @@ def table(
     caption: str | None = None,
     label: str | None = None,
     notes: Detail = "short",
+    suite: str | None = None,
+    reference: bool = False,
 ) -> Report:
     """A test metric by method and dataset, as `python -m bench table` gives it."""
-    store, wanted = as_store(out), scope(methods, datasets, where, studies, config, out)
+    store = as_store(out)
+    wanted = scope(methods, datasets, where, studies, config, out, suite, reference)
     shown = find_metric(metric)
     if settings and (mean or groups or ranks or published):
         raise BenchError("--settings shows no scores. Drop --mean, --groups, --ranks, --published.")
@@ -158,6 +162,8 @@ def compare(
     caption: str | None = None,
     label: str | None = None,
     notes: Detail = "short",
+    suite: str | None = None,
+    reference: bool = False,
 ) -> Report:
     """One method's test metric minus another's, as `python -m bench compare` gives it."""
     from bench.report.statistics import comparison
@@ -167,7 +173,7 @@ def compare(
         raise BenchError(f"Invalid --level {level:g}. Give a share from 0.5 to 0.9999, as in 0.95.")
     if baseline and second:
         raise BenchError("--baseline is B, so give one of them.")
-    wanted = scope(methods, datasets, where, studies, config, out)
+    wanted = scope(methods, datasets, where, studies, config, out, suite, reference)
     first, second = (name and row_name(name) for name in (first, second or baseline))
     asked = wanted.experiment.asked if wanted.experiment else ()
     titles = {own.title: own.request.trials[0].method for own in asked}
@@ -203,10 +209,12 @@ def plot(
     studies: bool = False,
     metric: MetricName = "worst-group",
     config: PathName | None = None,
+    suite: str | None = None,
+    reference: bool = False,
 ) -> Figures:
     """The figures of `python -m bench plot`; by default every kind that the runs allow."""
     store, asked = as_store(out), as_names(kinds, "kinds") if kinds else []
-    narrowed = scope(methods, datasets, where, studies, config, out)
+    narrowed = scope(methods, datasets, where, studies, config, out, suite, reference)
     layout = arrange(narrowed.entries(store))
     from bench.report.figures.gallery import (
         KINDS,
@@ -248,22 +256,33 @@ def scope(
     studies: bool,
     config: PathName | None = None,
     out: PathName = DEFAULT_OUT,
+    suite: str | None = None,
+    reference: bool = False,
 ) -> Scope:
     forget_own_code()
     if isinstance(where, Mapping):
         where = [f"{key}={spell(value)}" for key, value in where.items()]
-    experiment = None
-    if config is not None:
-        from bench.api.experiments import read_experiment
-
-        experiment = read_experiment(Path(config), as_store(out))
-    return Scope(
+    wanted = Scope(
         () if methods is None else _names(as_parts(methods, "--methods"), "method"),
         () if datasets is None else _names(as_parts(datasets, "--datasets"), "dataset"),
         [where] if isinstance(where, str) else list(where or ()),
         studies,
-        experiment,
     )
+    if reference and suite is None:
+        raise BenchError("--reference adds a suite's results. Name it, as in --suite core.")
+    if suite is not None:
+        from bench.suite.admission import suite_runs
+
+        if config is not None:
+            raise BenchError("--suite and --config each say which runs to show. Drop one.")
+        tasks = Suite.named(suite).narrowed(wanted.datasets)
+        runs = suite_runs(tasks, as_store(out), reference, wanted.methods)
+        return replace(wanted, experiment=runs)
+    if config is not None:
+        from bench.api.experiments import read_experiment
+
+        return replace(wanted, experiment=read_experiment(Path(config), as_store(out)))
+    return wanted
 
 
 def row_name(given: Any) -> str:

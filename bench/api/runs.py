@@ -17,11 +17,12 @@ from bench.api.arguments import (
     as_store,
     command,
 )
+from bench.api.experiments import grids_of
 from bench.errors import BenchError, unknown
 from bench.execution.execute import execute
 from bench.plan.grid import parse_seeds
-from bench.plan.grid_file import Layer, resolve_grids
-from bench.report.entries import requested, widest
+from bench.plan.grid_file import Layer
+from bench.report.entries import Entry, requested, widest
 from bench.report.scope import Scope
 from bench.search import RULES, Rule
 from bench.store.config import Config, Protocol
@@ -56,6 +57,7 @@ def run(
     vary: Mapping[str, Iterable[Any]] | None = None,
     force: bool = False,
     track: str | Iterable[str] | None = None,
+    suite: str | None = None,
 ) -> pd.DataFrame:
     """Run a seed × method × dataset grid, and return its finished runs as `load_results` does.
 
@@ -81,7 +83,7 @@ def run(
     )
     with command():
         outcome = execute(
-            resolve_grids(flags, None if config is None else Path(config)),
+            grids_of(flags, None if config is None else Path(config), suite),
             out=as_store(out).root,
             device=str(device),
             jobs=_count(jobs, "jobs"),
@@ -96,7 +98,7 @@ def run(
         asked = {own for request in outcome.requests for own in request.trials}
         runs = dict.fromkeys(r for plan in outcome.plans for r in plan.runs if r.config in asked)
         results = filter(None, (store.result(each.config, each.seed) for each in runs))
-        return _frame(list(results), {entry.config for entry in entries})
+        return _frame(list(results), entries)
 
 
 def load_results(out: PathName = DEFAULT_OUT) -> pd.DataFrame:
@@ -110,7 +112,7 @@ def load_results(out: PathName = DEFAULT_OUT) -> pd.DataFrame:
         shown = Scope().shown(store)
         if not (results := list(store.results())):
             raise BenchError(f"No run has finished in {store.root}. Check the path.")
-        return _frame(results, {entry.config for entry in shown})
+        return _frame(results, shown)
 
 
 def _seeds(seeds: int | str | Iterable[int]) -> list[int]:
@@ -136,7 +138,8 @@ def _count(value: int, argument: str) -> int:
     return int(value)
 
 
-def _frame(results: Sequence[Result], selected: set[Config]) -> pd.DataFrame:
+def _frame(results: Sequence[Result], shown: Sequence[Entry]) -> pd.DataFrame:
+    selected = {(own.config, own.seed) for entry in shown for own in entry.results.values()}
     frame = pd.DataFrame([_row(result, selected) for result in results], columns=_COLUMNS)
     if not frame["selected"].all():
         progress.note(
@@ -147,14 +150,14 @@ def _frame(results: Sequence[Result], selected: set[Config]) -> pd.DataFrame:
     return frame.sort_values(["dataset", "method", "config", "seed"], ignore_index=True)
 
 
-def _row(result: Result, selected: set[Config]) -> dict[str, Any]:
+def _row(result: Result, selected: set[tuple[Config, int]]) -> dict[str, Any]:
     config, content = result.config, result.content
     test, val = content["test"], content["val"]
     # What is not named here has the same name in result.json or in its test scores.
     return (content | test) | {
         "val_worst_group": val["worst_group"],
         "val_mean": val["mean"],
-        "selected": config in selected,
+        "selected": (config, result.seed) in selected,
         "seconds": content["seconds"]["fit"],
         "groups": dict(zip(content["group_names"], test["groups"], strict=True)),
         "config": config.id,

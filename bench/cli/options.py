@@ -21,6 +21,9 @@ Out = Annotated[
 ]
 DataRoot = Annotated[Path, typer.Option(metavar="DIR", help="Folder that holds the datasets.")]
 Device = Annotated[str, typer.Option(metavar="auto|cpu|cuda|cuda:N", help="Where to compute.")]
+Suite = Annotated[
+    str | None, typer.Option(metavar="core|mini", help="The benchmark's tasks, under its rules.")
+]
 Jobs = Annotated[
     int, typer.Option(min=1, metavar="N", help="Local workers, which share the cores and GPUs.")
 ]

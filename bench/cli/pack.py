@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from bench.api.reports import scope
-from bench.cli.options import DEFAULT_OUT, Out
+from bench.cli.options import DEFAULT_OUT, Out, Suite
 from bench.cli.reports.options import Config, Datasets, Methods, Studies, Where
 from bench.report.wording import count
 from bench.store.results import Store
@@ -14,6 +14,7 @@ from bench.support import progress
 def pack(
     file: Annotated[Path, typer.Argument(metavar="FILE.zip", help="A new file.")],
     config: Config = None,
+    suite: Suite = None,
     methods: Methods = None,
     datasets: Datasets = None,
     where: Where = None,
@@ -24,6 +25,6 @@ def pack(
     from bench.api.sharing import pack as packing
 
     store, file = Store(out), file.expanduser()
-    entries = scope(methods, datasets, where, studies, config, out).entries(store)
+    entries = scope(methods, datasets, where, studies, config, out, suite).entries(store)
     progress.note(f"Packed {count(packing.pack(entries, store, file), 'run')}.")
     print(file)

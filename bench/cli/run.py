@@ -12,6 +12,7 @@ from bench.cli.options import (
     NoWait,
     Out,
     Select,
+    Suite,
     split_names,
 )
 from bench.cli.reports.options import Notes
@@ -48,6 +49,7 @@ def run(
     config: Annotated[
         Path | None, typer.Option(metavar="FILE.toml", help="Grids in a file; flags override it.")
     ] = None,
+    suite: Suite = None,
     protocol: Annotated[
         Literal["shared", "published"] | None,
         typer.Option(
@@ -80,10 +82,11 @@ def run(
     notes: Notes = "short",
 ) -> None:
     """Run a seed × method × dataset grid and print its table. Finished runs are skipped."""
-    from bench.api.experiments import described
+    from bench.api.experiments import described, grids_of
+    from bench.api.reports import table
     from bench.execution.execute import execute
     from bench.plan.grid import parse_assignments, parse_seeds, parse_variations
-    from bench.plan.grid_file import Layer, resolve_grids
+    from bench.plan.grid_file import Layer
     from bench.report.summary import summary
 
     flags = Layer(
@@ -97,7 +100,7 @@ def run(
         select=select,
         vary=parse_variations(vary or []),
     )
-    grids = resolve_grids(flags, config)
+    grids = grids_of(flags, config, suite)
     outcome = execute(
         grids,
         out=out,
@@ -109,7 +112,10 @@ def run(
         force=force,
         track=[tool for tools in track or [] for tool in split_names(tools, "--track")],
     )
-    if outcome.waited:
+    if outcome.waited and suite:
+        tasks = [task for grid in grids for task in grid.datasets]
+        print(table(out, suite=suite, methods=grids[0].methods, datasets=tasks, notes=notes))
+    elif outcome.waited:
         experiment = described(config, grids, outcome.plans) if config else None
         print(summary(outcome.store, outcome.requests, notes, experiment))
     outcome.check()

@@ -41,6 +41,7 @@ class Grid:
     select: Rule | None = None
     name: str = ""  # of its rows in an experiment's tables
     shares_name: bool = False  # whether the file gives several methods this name
+    suite: int | None = None  # the version of the suite that it is part of
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,8 @@ def expand_all(grids: Sequence[Grid], workspace: "Workspace", check: bool = True
             trials, dataset = _trials(pairing, grid.search), pairing.dataset
             searched = tuple(pairing.space()) if grid.search else ()
             select = grid.select if len(trials) > 1 else None
-            requests.append(Request(tuple(trials), tuple(grid.seeds), searched, select=select))
+            asked = tuple(trials), tuple(grid.seeds), searched
+            requests.append(Request(*asked, select=select, suite=grid.suite))
             reasons = pairing.ignored_stage1_keys()
             for key in pairing.stage1_settings:
                 ignored.setdefault(key, []).append(reasons.get(key))

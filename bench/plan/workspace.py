@@ -24,6 +24,9 @@ from bench.support.arrays import digest
 from bench.training.frozen import FrozenBackbone
 from bench.training.stage1 import Backbone, FirstNetwork
 
+_MOST_VALUES_KEPT = 50_000_000  # of other seeds' splits
+_VALUES_A_TEXT = 200  # or a path
+
 
 @dataclass(frozen=True, eq=False)
 class Setup:
@@ -96,7 +99,7 @@ class Workspace:
         self.store = store
         self.widths: dict[str, int] = {}  # of the backbones that have been checked
         self._loaded: dict[str, Data] = {}
-        self._redrawn: tuple[Data, int, Dataset, Data] | None = None  # the last one
+        self._redrawn: dict[int, tuple[Dataset, Data]] = {}  # of the loaded one, by seed
         self._readings: dict[str, Reading] = {}
 
     def load(self, dataset: Dataset) -> Data:
@@ -105,6 +108,7 @@ class Workspace:
         key = digest(dataset.source, str(dataset.root), own)
         if key not in self._loaded:
             self._loaded.clear()
+            self._redrawn.clear()
             data = self._loaded[key] = known_to(self.store, dataset.load(), dataset.label)
             # Its default moves with the working folder, and a file needs it only for images.
             uses_root = (data.kind == "image" or not dataset.suffixes) and dataset.root.is_dir()
@@ -117,9 +121,12 @@ class Workspace:
         data = self.load(dataset)
         if data.drawn_order is None or (own := dataset.redrawn(seed)) is None:
             return dataset, data
-        if self._redrawn is None or self._redrawn[:2] != (data, seed):
-            self._redrawn = data, seed, own, own.load()
-        return self._redrawn[2:]
+        if seed not in self._redrawn:
+            width = data.train.x[0].size if data.kind == "features" else _VALUES_A_TEXT
+            if len(self._redrawn) * len(data.drawn_order) * width > _MOST_VALUES_KEPT:
+                self._redrawn.clear()
+            self._redrawn[seed] = own, own.load()
+        return self._redrawn[seed]
 
     def record_inputs(self, runs: Sequence[Run]) -> None:
         """Notes what the loaded datasets and these runs' weight files now hold."""

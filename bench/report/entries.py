@@ -60,6 +60,11 @@ class Entry:
         return len(self.request.trials)
 
     @property
+    def winners(self) -> list[Config]:
+        """Of its seeds in order, where each chooses for itself. Otherwise the one."""
+        return [*(self.choice.by_seed.values() if self.choice else ())] or [self.config]
+
+    @property
     def complete(self) -> bool:
         return bool(self.choice and not (self.choice.unfinished or self.failures or self.missing))
 
@@ -183,6 +188,8 @@ def collect(store: Store) -> list[Entry]:
         # A winner that was rerun on more seeds is still the product of its search.
         seeds = {*search.seeds, *asked.get(best, ()), *finished.get(best, ())}
         wanted = search.trials in by_run or (best != preset and (best,) in by_run)
+        if search.chooses_by_seed:
+            seeds, wanted = set(search.seeds), search.trials in by_run
         entry = _entry(store, search, choice, seeds, lookup)
         searches[preset].append(replace(entry, by_run=wanted))
     entries = [
@@ -192,7 +199,8 @@ def collect(store: Store) -> list[Entry]:
     ]
 
     tried = {config for entry in entries for config in entry.request.trials}
-    drawn = {entry.config for entry in entries if entry.config != entry.request.trials[0]}
+    pooled = [entry for entry in entries if not entry.request.chooses_by_seed]
+    drawn = {entry.config for entry in pooled if entry.config != entry.request.trials[0]}
     # Run folders that were copied here have no request.
     for config in dict.fromkeys([*asked, *searches, *(c for c in finished if c not in tried)]):
         if config in drawn:
@@ -201,7 +209,12 @@ def collect(store: Store) -> list[Entry]:
         seeds = named.union(finished.get(config, ()), *(each.request.seeds for each in own))
         request = Request((config,), tuple(sorted(seeds)))
         entry = _entry(store, request, choose(request, lookup), seeds, lookup)
-        covers = [e.request for e in own if e.config == config or named <= set(e.request.seeds)]
+        covers = [
+            e.request
+            for e in own
+            if (e.config == config and not e.request.chooses_by_seed)
+            or named <= set(e.request.seeds)
+        ]
         older = not all(knows_its_search(own.content) for own in entry.results.values())
         entry = replace(entry, may_be_trial=older and config not in recorded)
         entries.append(replace(entry, by_run=(config,) in by_run, covered_by=tuple(covers)))
@@ -266,7 +279,7 @@ def _entry(
     config = choice.config if choice else request.trials[0]
     results, failures, missing = {}, {}, []
     for seed in sorted(seeds):
-        if result := lookup(config, seed):
+        if result := lookup(choice.by_seed.get(seed, config) if choice else config, seed):
             results[seed] = result
         elif failure := store.failure(config, seed):
             failures[seed] = failure

@@ -12,7 +12,7 @@ from bench.errors import BenchError
 from bench.store.migrations.records import named_attributes
 from bench.store.results import PREDICTIONS, Result
 from bench.support.arrays import Array, BoolArray, FloatArray, IntArray
-from bench.support.files import DamagedFile, read_arrays
+from bench.support.files import DamagedFile
 
 _BINS = 10
 
@@ -37,7 +37,7 @@ class Predictions:
     def of(cls, result: Result) -> Self:
         path, content = result.folder / PREDICTIONS, result.content
         try:
-            arrays = read_arrays(path)
+            arrays = result.predictions()
             labels = arrays["test"], arrays["test_y"], arrays["test_g"]
         except (FileNotFoundError, KeyError, DamagedFile):
             raise BenchError(

@@ -90,7 +90,8 @@ def selection_note(labelled: Iterable[tuple[str, Entry]]) -> list[str]:
 def plain_search_note(entry: Entry) -> str:
     """Of a search with nothing to remark on."""
     keys = ", ".join(entry.request.searched)
-    return f"Best of {entry.trials} trials over {keys}, by {_RULES[entry.rule]}."
+    where = " on each seed's own split" * entry.request.chooses_by_seed
+    return f"Best of {entry.trials} trials over {keys}, by {_RULES[entry.rule]}{where}."
 
 
 def _search_note(entry: Entry) -> str:

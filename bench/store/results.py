@@ -14,9 +14,9 @@ from bench.store.config import Config, Request, Run, run_name
 from bench.store.migrations.records import upgraded
 from bench.store.record import Record
 from bench.support import progress
-from bench.support.arrays import digest
+from bench.support.arrays import Array, digest
 from bench.support.cache import Cache
-from bench.support.files import DamagedFile, read_json, write_json
+from bench.support.files import DamagedFile, read_arrays, read_json, write_json
 from bench.support.locks import is_locked, locked
 
 RESULT = "result.json"
@@ -40,6 +40,9 @@ class Result:
     config: Config
     seed: int
     content: Record  # and the configuration, as result.json holds it
+
+    def predictions(self) -> dict[str, Array]:
+        return read_arrays(self.folder / PREDICTIONS)
 
     def has_predictions(self) -> bool:
         return zipfile.is_zipfile(self.folder / PREDICTIONS)  # reads only its end

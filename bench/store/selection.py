@@ -1,8 +1,8 @@
 """Chooses a search's winner, on validation data alone."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import Any
 
@@ -25,11 +25,13 @@ class Choice:
     unfinished: int  # trials that lack one of the seeds asked for
     passed_over: int  # flagged trials that scored higher
     rule: str  # of --select, or OWN_RULE
+    # Where each seed chooses for itself. `config` is then the first seed's.
+    by_seed: Mapping[int, Config] = field(default_factory=dict)
 
 
 def winner(store: Store, request: Request) -> Config | None:
-    """The best of the trials that finished every seed, or None if none did."""
-    choice = choose(request, store.result)
+    """The best of the trials that finished every seed, or None if there is no such one."""
+    choice = None if request.chooses_by_seed else choose(request, store.result)
     return choice.config if choice and choice.unfinished < len(request.trials) else None
 
 
@@ -55,11 +57,29 @@ def choose(request: Request, lookup: Lookup) -> Choice | None:
     Candidates are compared on the same seeds: all of them or, until a trial has all, those of
     the trial that has most. A flagged trial wins only if every candidate is flagged.
     """
-    return _contest(request, lookup)[0]
+    if not request.chooses_by_seed:
+        return _contest(request, lookup)[0]
+    each = {own.seeds[0]: _contest(own, lookup)[0] for own in contests(request)}
+    if not (made := {seed: choice for seed, choice in each.items() if choice}):
+        return None
+    return replace(
+        made[min(made)],
+        seeds=tuple(made),
+        unfinished=sum(not all(lookup(own, s) for s in request.seeds) for own in request.trials),
+        passed_over=sum(choice.passed_over for choice in made.values()),
+        by_seed={seed: choice.config for seed, choice in made.items()},
+    )
+
+
+def contests(request: Request) -> list[Request]:
+    """The parts of a search that each have a winner."""
+    if not request.chooses_by_seed:
+        return [request]
+    return [replace(request, seeds=(seed,)) for seed in sorted(request.seeds)]
 
 
 def ranked(request: Request, lookup: Lookup) -> tuple[list[Config], tuple[int, ...]]:
-    """The candidates of `choose` from the winner down, and the seeds that ranked them."""
+    """The candidates in one of the `contests` from the winner down, and the seeds that ranked them."""
     choice, order = _contest(request, lookup)
     return order, choice.seeds if choice else ()
 

@@ -18,6 +18,18 @@ class RemoteFile:
 class Download:
     folder: str  # under --data-root; archives are unpacked into it
     files: tuple[RemoteFile, ...]
+    credit: str = ""  # its makers and its licence, shown before the download
+
+
+def github_file(repository: str, commit: str, path: str, sha256: str) -> RemoteFile:
+    url = f"https://raw.githubusercontent.com/{repository}/{commit}/{path}"
+    return RemoteFile(path.rpartition("/")[2], (url,), f"sha256:{sha256}")
+
+
+def github_archive(repository: str, commit: str) -> RemoteFile:
+    """It has no checksum, since GitHub may compress the same files anew."""
+    url = f"https://github.com/{repository}/archive/{commit}.tar.gz"
+    return RemoteFile(f"{repository.partition('/')[2]}-{commit}.tar.gz", (url,))
 
 
 def codalab(bundle: str) -> str:

@@ -17,7 +17,7 @@ from bench.api.sharing.verify import faults_of
 from bench.errors import BenchError
 from bench.store.config import Run
 from bench.store.results import PREDICTIONS, RESULT, Result, Store
-from bench.support.files import atomic, read_arrays
+from bench.support.files import atomic
 
 MOST_FILES = 1_000_000
 MOST_BYTES = 8 << 30  # unpacked, in all
@@ -83,7 +83,7 @@ def _add(result: Result, store: Store, merged: Merged) -> str | None:
 
 
 def _agree(ours: Result, theirs: Result) -> bool:
-    first, second = (read_arrays(own.folder / PREDICTIONS)["test"] for own in (ours, theirs))
+    first, second = (own.predictions()["test"] for own in (ours, theirs))
     scores = (own.content["val"]["groups"] for own in (ours, theirs))
     return np.array_equal(first, second) and next(scores) == next(scores)
 

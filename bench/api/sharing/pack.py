@@ -13,7 +13,7 @@ from bench.errors import BenchError
 from bench.report.entries import Entry
 from bench.store.results import HISTORY, PREDICTIONS, RESULT, TRADEOFF, Result, Store
 from bench.support import progress
-from bench.support.files import atomic, read_arrays, read_json, write_arrays, write_json
+from bench.support.files import atomic, read_json, write_arrays, write_json
 
 # What a run may bring beside its result and its predictions.
 EXTRAS = re.compile(rf"{HISTORY}|{TRADEOFF}|batch\.json|search-[0-9a-f]+\.json")
@@ -64,7 +64,7 @@ def _copy_run(result: Result, copy: Store) -> None:
                 "Run them with a path relative to the table."
             )
     folder = copy.folder(result.config, result.seed)
-    arrays = read_arrays(result.folder / PREDICTIONS)
+    arrays = result.predictions()
     # Ids are the data's own text, such as file names.
     write_arrays(folder / PREDICTIONS, {k: v for k, v in arrays.items() if not k.endswith("_ids")})
     for path in result.folder.iterdir():

@@ -12,7 +12,7 @@ def losers_networks(store: Store) -> list[Path]:
     """Of finished searches. A trial that wins another search, or was asked for alone, stays."""
     entries = collect(store)
     searches = [entry for entry in entries if entry.trials > 1]
-    kept = {entry.config for entry in searches}
+    kept = {own for entry in searches for own in entry.winners}
     kept |= {own for entry in searches if not entry.complete for own in entry.request.trials}
     kept |= {request.trials[0] for request in store.requests() if not request.trials[1:]}
     files = (

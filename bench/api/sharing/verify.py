@@ -12,9 +12,8 @@ import numpy as np
 from bench.data.metrics import score
 from bench.errors import BenchError
 from bench.store.config import run_name
-from bench.store.results import PREDICTIONS, Result, Store
+from bench.store.results import Result, Store
 from bench.support.arrays import digest
-from bench.support.files import read_arrays
 
 _ROUNDING = 1e-9
 
@@ -30,7 +29,7 @@ def faults_of(result: Result) -> list[str]:
 
 
 def _wrong_scores(result: Result) -> Iterator[str]:
-    arrays, content = read_arrays(result.folder / PREDICTIONS), result.content
+    arrays, content = result.predictions(), result.content
     weights = None if content["mean_weights"] is None else np.array(content["mean_weights"])
     for split, stored in (("test", content["test"]), ("val", content["val"])):
         if split == "val" and split not in arrays:  # release 0.1.0 kept no validation rows
@@ -54,7 +53,7 @@ def verify(results: Sequence[Result]) -> Iterator[str]:
         faults = faults_of(result)
         yield from (f"{result.folder}: {fault}" for fault in faults)
         if not faults:
-            arrays = read_arrays(result.folder / PREDICTIONS)
+            arrays = result.predictions()
             own = digest(
                 arrays["test_y"].astype(int), arrays["test_g"], result.content["mean_weights"]
             )

@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from bench.api import reports
-from bench.cli.options import DEFAULT_OUT, Out
+from bench.cli.options import DEFAULT_OUT, Out, Suite
 from bench.cli.reports.options import (
     Baseline,
     Caption,
@@ -14,6 +14,7 @@ from bench.cli.reports.options import (
     Methods,
     Metric,
     Notes,
+    Reference,
     Studies,
     Where,
 )
@@ -36,6 +37,8 @@ def compare(
     studies: Studies = False,
     baseline: Baseline = None,
     config: Config = None,
+    suite: Suite = None,
+    reference: Reference = False,
     caption: Caption = None,
     label: Label = None,
     notes: Notes = "short",
@@ -54,6 +57,8 @@ def compare(
         studies=studies,
         baseline=baseline,
         config=config,
+        suite=suite,
+        reference=reference,
         caption=caption,
         label=label,
         notes=notes,

@@ -27,6 +27,7 @@ Form = Annotated[Format, typer.Option("--format", help="csv and json hold unroun
 Config = Annotated[
     Path | None, typer.Option(metavar="FILE.toml", help="Only this experiment, as it names things.")
 ]
+Reference = Annotated[bool, typer.Option("--reference", help="Add the suite's reference results.")]
 Notes = Annotated[Detail, typer.Option(help="How much is said under a table.")]
 Caption = Annotated[str | None, typer.Option(metavar="TEXT", help="In place of the table's own.")]
 Label = Annotated[str | None, typer.Option(metavar="KEY", help="For LaTeX, as in tab:main.")]

@@ -3,13 +3,14 @@ from typing import Annotated
 import typer
 
 from bench.api import reports
-from bench.cli.options import DEFAULT_OUT, Out
+from bench.cli.options import DEFAULT_OUT, Out, Suite
 from bench.cli.reports.options import (
     Config,
     Datasets,
     FigureFolder,
     Methods,
     Metric,
+    Reference,
     Studies,
     Where,
     figure_folder,
@@ -30,6 +31,8 @@ def plot(
     where: Where = None,
     studies: Studies = False,
     config: Config = None,
+    suite: Suite = None,
+    reference: Reference = False,
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Draw figures of finished runs as PDF and PNG, and print their paths."""
@@ -43,6 +46,8 @@ def plot(
         where=where,
         studies=studies,
         config=config,
+        suite=suite,
+        reference=reference,
     )
     for drawing in figures.values():
         print(*drawing.save(folder), sep="\n", flush=True)

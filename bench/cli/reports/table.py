@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from bench.api import reports
-from bench.cli.options import DEFAULT_OUT, Out
+from bench.cli.options import DEFAULT_OUT, Out, Suite
 from bench.cli.reports.options import (
     Caption,
     Config,
@@ -14,6 +14,7 @@ from bench.cli.reports.options import (
     Metric,
     Notes,
     Published,
+    Reference,
     Studies,
     Where,
 )
@@ -36,6 +37,8 @@ def table(
         bool, typer.Option("--settings", help="Show hyperparameters, search spaces and times.")
     ] = False,
     config: Config = None,
+    suite: Suite = None,
+    reference: Reference = False,
     caption: Caption = None,
     label: Label = None,
     notes: Notes = "short",
@@ -55,6 +58,8 @@ def table(
         studies=studies,
         settings=settings,
         config=config,
+        suite=suite,
+        reference=reference,
         caption=caption,
         label=label,
         notes=notes,

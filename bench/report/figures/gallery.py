@@ -119,7 +119,8 @@ def _scores(
         for entry in entries.values()
         for config in entry.request.trials
         for seed in entry.request.seeds
-        if config != entry.config and (result := store.result(config, seed))
+        if (result := store.result(config, seed))
+        if seed not in entry.results or config != entry.results[seed].config
         if metric.key in result.content["val"]
     ]
     if entries:

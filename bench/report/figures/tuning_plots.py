@@ -18,7 +18,7 @@ from bench.report.metrics import Metric, measure
 from bench.report.wording import assignments, spell, titled
 from bench.store.config import Request
 from bench.store.results import HISTORY, Store
-from bench.store.selection import ranked
+from bench.store.selection import contests, ranked
 from bench.support.arrays import FloatArray
 from bench.support.files import read_arrays
 
@@ -129,7 +129,12 @@ def draw_curves(figure: Figure, curves: FloatArray, names: Sequence[str], x_titl
 
 def expected_winner(store: Store, entry: Entry, metric: Metric) -> list[float]:
     """For n from 1: the mean test score of validation's choice among n of the trials."""
-    order, seeds = ranked(entry.request, store.result)
+    lines = [_expected(store, own, metric) for own in contests(entry.request)]
+    return list(map(fmean, zip(*lines, strict=False)))
+
+
+def _expected(store: Store, search: Request, metric: Metric) -> list[float]:
+    order, seeds = ranked(search, store.result)
     trials = requested(store, [Request((config,), seeds) for config in order])
     stats: list[Stat | None] = [measure(own, metric).stat for own in trials]
     if not all(stats):

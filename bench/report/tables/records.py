@@ -71,6 +71,11 @@ def entry_record(
         "config": config.id,
         "data": config.data,
         "params": config.params,
+        **(
+            {"params_by_seed": [own.params for own in entry.winners]}
+            if entry.request.chooses_by_seed
+            else {}
+        ),
         "stage1": config.stage1,
     }
 

@@ -26,6 +26,7 @@ def settings_records(layout: Layout, store: Store) -> list[dict[str, Any]]:
             "column": column.full_label,
             "config": entry.config.id,
             "params": entry.config.params,
+            "params_by_seed": [own.config.params for own in entry.results.values()],
             "stage1": entry.config.stage1,
             "trials": entry.trials,
             "space": _space(entry, store),
@@ -60,11 +61,19 @@ def settings_table(layout: Layout, store: Store, notes: Detail) -> Table:
 
 
 def _lines(entry: Entry, store: Store) -> Iterator[tuple[str, str, str]]:
-    space, stage1 = _space(entry, store), entry.config.stage1 or {}
-    for key, value in entry.config.params.items():
+    space = _space(entry, store)
+    for key in entry.config.params:
         # A whole-network method's unset rate or epochs are stage 1's.
-        if (value := stage1.get(key.rpartition(".")[2]) if value is None else value) is not None:
-            yield key, spell(value), space.get(key, "")
+        values = [
+            (own.stage1 or {}).get(key.rpartition(".")[2])
+            if own.params[key] is None
+            else own.params[key]
+            for own in entry.winners
+        ]
+        if any(value is not None for value in values):
+            by_seed = list(map(spell, values))
+            shown = f"by seed: {', '.join(by_seed)}" if len(set(by_seed)) > 1 else by_seed[0]
+            yield key, shown, space.get(key, "")
 
 
 def _space(entry: Entry, store: Store) -> dict[str, str]:

@@ -21,7 +21,7 @@ def download(dataset: Dataset, mirror: str | None) -> Path | None:
     if plan is None:
         raise BenchError(
             f"There is nothing to download for {dataset.label}. `data download` fetches "
-            "waterbirds, celeba, multinli, civilcomments, metashift and cmnist-s."
+            "waterbirds, celeba, multinli, civilcomments, metashift, cmnist-s and the suite's tasks."
         )
     base = None if mirror is None else _mirror_url(mirror)
     if _problem(dataset) is None:  # before the lock, which a read-only copy would refuse
@@ -36,6 +36,8 @@ def download(dataset: Dataset, mirror: str | None) -> Path | None:
                 f"{final} exists and is never overwritten. Complete it, or move it away and "
                 f"repeat the command. What is wrong with it: {problem}"
             )
+        if plan.credit:
+            progress.note(f"{dataset.label}: {plan.credit}")
         staged = work / "staged"
         try:
             _build(dataset, plan, base, work, staged)

@@ -1,0 +1,1 @@
+"""The benchmark: its tasks and rules, its reference results, and who may stand beside them."""

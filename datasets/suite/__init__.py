@@ -1,0 +1,1 @@
+"""The suite's tasks. docs/suite.md describes each."""

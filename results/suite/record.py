@@ -1,0 +1,62 @@
+"""Makes reference results, and writes them into the package. Run it in a clean clone.
+
+python results/suite/record.py DATA_ROOT OUT [--tasks A,B] [--rows dfr,erm:logistic]
+
+A row is METHOD or METHOD:LEARNER. By default it makes each of ROWS that the package lacks.
+"""
+
+import argparse
+import subprocess
+from pathlib import Path
+
+import bench
+from bench import registry
+from bench.store.results import Store
+from bench.suite import reference
+from bench.suite.admission import learner_of, suite_runs
+from bench.suite.definition import KINDS, LEARNERS, Suite
+
+CONTROLS = ("erm", "erm+threshold", "erm+level", "rwg", "gla")
+ROWS = (
+    *(f"{method}:{learner}" for learner in LEARNERS[1:] for method in CONTROLS),
+    *registry.methods(),
+    *("erm+threshold", "erm+level", "ssa+gla", "xrm+rwg"),
+)
+
+
+def record(task: str, row: str, data_root: Path, out: Path, commit: str) -> None:
+    method, _, learner = row.partition(":")
+    if learner == "trees" and KINDS[task] != "tables":
+        return
+    if any(
+        (own.config.method, learner_of(own.config)) == (method, learner)
+        for own in reference.read(task)
+    ):
+        return
+    settings = {"stage1.model": learner or LEARNERS[0]}
+    try:
+        bench.run(method, task, settings=settings, suite="core", data_root=data_root, out=out)
+    except bench.BenchError as error:
+        print(f"{row} on {task}: {error}")
+    runs = suite_runs(Suite.named("core").narrowed([task]), Store(out), False, [method])
+    for entry in runs.held:
+        if entry.variant == learner and entry.results and not entry.missing:
+            reference.write(task, [(row, entry)], commit)
+            print(f"Recorded {row} on {task}.", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data_root", type=Path)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--tasks", default=",".join(KINDS))
+    parser.add_argument("--rows", default=",".join(ROWS))
+    given = parser.parse_args()
+    commit = subprocess.check_output(["git", "rev-parse", "--short", "HEAD"], text=True).strip()
+    for row in given.rows.split(","):
+        for task in given.tasks.split(","):
+            record(task, row, given.data_root, given.out / task, commit)
+
+
+if __name__ == "__main__":
+    main()
