@@ -99,6 +99,7 @@ class Pairing:
         named = (
             method.Params.model_fields.keys() & Recipe.settable()
         ) - method.recipe_keys().keys()
+        named -= {"penalty", "leaves"}  # no release has ever taken these from a method
         return [
             f"{method.name}.{key} is the method's own, and does not set stage1.{key}."
             for key in sorted(named)

@@ -79,7 +79,7 @@ def contests(request: Request) -> list[Request]:
 
 
 def ranked(request: Request, lookup: Lookup) -> tuple[list[Config], tuple[int, ...]]:
-    """The candidates in one of the `contests` from the winner down, and the seeds that ranked them."""
+    """The candidates in one of the `contests`, best first, and the seeds that ranked them."""
     choice, order = _contest(request, lookup)
     return order, choice.seeds if choice else ()
 

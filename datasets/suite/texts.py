@@ -154,13 +154,13 @@ class Hateval(TextTask):
             github_file(
                 "cardiffnlp/tweeteval",
                 "4fbd22cd78421f05b1ecdb4fc5725bc7a7bd8f66",
-                f"datasets/hate/{file}.txt",
+                f"datasets/hate/train_{file}.txt",
                 sha256,
             )
             for file, sha256 in (
-                ("train_text", "6572bb3a42143128a5dfa99af8debeb0668e637c34b2d1e3140dac47316fe2c2"),
+                ("text", "6572bb3a42143128a5dfa99af8debeb0668e637c34b2d1e3140dac47316fe2c2"),
                 (
-                    "train_labels",
+                    "labels",
                     "4e8fde025a453a25c94632794254131dedeac4e57228ad64157c41571cc88f71",
                 ),
             )

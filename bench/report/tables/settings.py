@@ -8,6 +8,7 @@ from bench.report.entries import Entry
 from bench.report.layout import Layout
 from bench.report.tables.table import ABSENT, Cell, Detail, Heading, Table
 from bench.report.wording import Note, caveats, spell
+from bench.store.config import Config
 from bench.store.results import Store
 
 _TIMES = (
@@ -63,17 +64,17 @@ def settings_table(layout: Layout, store: Store, notes: Detail) -> Table:
 def _lines(entry: Entry, store: Store) -> Iterator[tuple[str, str, str]]:
     space = _space(entry, store)
     for key in entry.config.params:
-        # A whole-network method's unset rate or epochs are stage 1's.
-        values = [
-            (own.stage1 or {}).get(key.rpartition(".")[2])
-            if own.params[key] is None
-            else own.params[key]
-            for own in entry.winners
-        ]
+        values = [_value(own, key) for own in entry.winners]
         if any(value is not None for value in values):
             by_seed = list(map(spell, values))
             shown = f"by seed: {', '.join(by_seed)}" if len(set(by_seed)) > 1 else by_seed[0]
             yield key, shown, space.get(key, "")
+
+
+def _value(config: Config, key: str) -> Any:
+    """A whole-network method's unset rate or epochs are stage 1's."""
+    value = config.params[key]
+    return (config.stage1 or {}).get(key.rpartition(".")[2]) if value is None else value
 
 
 def _space(entry: Entry, store: Store) -> dict[str, str]:

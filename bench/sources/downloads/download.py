@@ -21,7 +21,7 @@ def download(dataset: Dataset, mirror: str | None) -> Path | None:
     if plan is None:
         raise BenchError(
             f"There is nothing to download for {dataset.label}. `data download` fetches "
-            "waterbirds, celeba, multinli, civilcomments, metashift, cmnist-s and the suite's tasks."
+            "waterbirds, celeba, multinli, civilcomments, metashift, cmnist-s and a suite's tasks."
         )
     base = None if mirror is None else _mirror_url(mirror)
     if _problem(dataset) is None:  # before the lock, which a read-only copy would refuse
