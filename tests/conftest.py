@@ -11,7 +11,7 @@ from hypothesis import settings
 from bench.api.arguments import forget_own_code
 from bench.cli.app import main
 
-pytest_plugins = ["tests.helpers.media", "tests.helpers.sweeps"]
+pytest_plugins = ["tests.helpers.media", "tests.helpers.mirror", "tests.helpers.sweeps"]
 
 ROOT = Path(__file__).resolve().parent.parent
 

@@ -26,6 +26,7 @@ _COMMANDS = (
     "compare",
     "plot",
     "report",
+    "leaderboard",
     "study",
     "export",
     *("pack", "merge", "verify", "prune"),
@@ -33,7 +34,7 @@ _COMMANDS = (
     "speed",
     "doctor",
 )
-_REPORTS = ("table", "compare", "plot", "report")  # in bench.cli.reports
+_REPORTS = ("table", "compare", "plot", "report", "leaderboard")  # in bench.cli.reports
 
 
 def build_app(names: Sequence[str] = _COMMANDS) -> typer.Typer:

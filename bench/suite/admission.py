@@ -41,7 +41,7 @@ def suite_runs(
             * bool(faults[1:])
         )
     if faults:
-        progress.note(f"Runs that differ from the suite are left out. {faults[0]}")
+        progress.warn(f"{faults[0]} Runs made without --suite are left out.")
     held = [_named(own, suite, YOURS * with_reference) for own in requested(store, admitted)]
     if with_reference:
         held += [_named(own, suite, "") for entries in shipped.values() for own in entries]
@@ -85,6 +85,7 @@ def _admitted(
         if fitting := [replace(own, seeds=SEEDS) for own, differences in found if not differences]:
             admitted += fitting
         else:
+            admitted += [replace(own, seeds=SEEDS) for own in requests if own.suite]
             nearest = min((differences for _, differences in found), key=len)
             faults.append(f"{method} on {task} differs from the suite: {'; '.join(nearest)}.")
     return admitted, faults

@@ -18,6 +18,7 @@ from bench.support.arrays import Array
 from bench.support.files import FORMAT, atomic, check_format
 
 FOLDER = Path(__file__).with_name("reference")
+_CHOICE = ("seeds", "unfinished", "passed_over", "rule")
 _ZERO = ord("0")  # a class or a group is one character, counted from here
 
 
@@ -70,9 +71,6 @@ def write(task: str, entries: Iterable[tuple[str, Entry]], commit: str) -> None:
     stored["cells"] = dict(sorted(stored["cells"].items()))
     with atomic(FOLDER / f"{task}.json.xz") as temporary:
         temporary.write_bytes(lzma.compress(json.dumps(stored, allow_nan=False).encode()))
-
-
-_CHOICE = ("seeds", "unfinished", "passed_over", "rule")
 
 
 def _stored(task: str) -> dict[str, Any]:

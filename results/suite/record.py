@@ -11,11 +11,13 @@ from pathlib import Path
 
 import bench
 from bench import registry
+from bench.report.scope import Scope
 from bench.store.results import Store
 from bench.suite import reference
 from bench.suite.admission import learner_of, suite_runs
 from bench.suite.definition import KINDS, LEARNERS, Suite
 
+EMBEDDED = "cmnist-mini"
 CONTROLS = ("erm", "erm+threshold", "erm+level", "rwg", "gla")
 ROWS = (
     *(f"{method}:{learner}" for learner in LEARNERS[1:] for method in CONTROLS),
@@ -45,6 +47,13 @@ def record(task: str, row: str, data_root: Path, out: Path, commit: str) -> None
             print(f"Recorded {row} on {task}.", flush=True)
 
 
+def record_embedded(out: Path, commit: str) -> None:
+    """The cells that the tests make again, on data that needs no download."""
+    bench.run("erm,dfr,gsr,cmr", EMBEDDED, out=out)
+    entries = Scope(datasets=[EMBEDDED]).entries(Store(out))
+    reference.write(EMBEDDED, [(own.config.method, own) for own in entries], commit)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data_root", type=Path)
@@ -53,6 +62,8 @@ def main() -> None:
     parser.add_argument("--rows", default=",".join(ROWS))
     given = parser.parse_args()
     commit = subprocess.check_output(["git", "rev-parse", "--short", "HEAD"], text=True).strip()
+    if not reference.read(EMBEDDED):
+        record_embedded(given.out / EMBEDDED, commit)
     for row in given.rows.split(","):
         for task in given.tasks.split(","):
             record(task, row, given.data_root, given.out / task, commit)
