@@ -128,7 +128,8 @@ def expand_all(grids: Sequence[Grid], workspace: "Workspace", check: bool = True
             searched = tuple(pairing.space()) if grid.search else ()
             select = grid.select if len(trials) > 1 else None
             asked = tuple(trials), tuple(grid.seeds), searched
-            requests.append(Request(*asked, select=select, suite=grid.suite))
+            redrawn = pairing.data.drawn_order is not None and dataset.redrawn(0) is not None
+            requests.append(Request(*asked, select=select, suite=grid.suite, redrawn=redrawn))
             reasons = pairing.ignored_stage1_keys()
             for key in pairing.stage1_settings:
                 ignored.setdefault(key, []).append(reasons.get(key))

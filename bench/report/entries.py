@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import fmean
@@ -47,6 +47,7 @@ class Entry:
     results: dict[int, Result]  # by seed, rising
     failures: dict[int, Failure]
     missing: tuple[int, ...]  # asked for, and neither finished nor failed
+    settled: bool = False  # each trial has finished or failed on each seed
     source: Source = field(default_factory=Source)
     by_run: bool = False  # whether `run` asked for it, and not only a study
     covered_by: tuple[Request, ...] = ()  # searches that stand for it where they are shown
@@ -54,6 +55,7 @@ class Entry:
     superseded: bool = False  # an earlier release got it wrong, and its correction is here too
     variant: str = ""  # the name that an experiment gives its row
     place: tuple[int, int] | None = None  # of its row and its column in an experiment
+    space: Mapping[str, str] = field(default_factory=dict)  # of its search, if no store has it
 
     @property
     def trials(self) -> int:
@@ -285,4 +287,7 @@ def _entry(
             failures[seed] = failure
         else:
             missing.append(seed)
-    return Entry(request, choice, config, results, failures, tuple(missing))
+    tried = request.trials if missing or not choice or choice.unfinished else ()
+    absent = ((c, s) for c in tried for s in request.seeds if not lookup(c, s))
+    settled = all((own := store.failure(*run)) and own.state == "failed" for run in absent)
+    return Entry(request, choice, config, results, failures, tuple(missing), settled)

@@ -198,7 +198,8 @@ def _where(entries: Sequence[Entry], condition: str) -> list[Entry]:
 def _addressed(entry: Entry) -> dict[str, Any]:
     """An entry's settings under the names that --set uses."""
     config = entry.config
-    own = flat_settings(config) | {"trials": entry.trials, "id": config.id[:6]}
+    own = entry.settings if entry.request.chooses_by_seed else flat_settings(config)
+    own = own | {"trials": entry.trials, "id": config.id[:6]}
     own = {key: own[key] for key in own if key.removeprefix("stage1.") not in _idle_keys(entry)}
     named = {k if k.startswith("stage1.") else f"{config.method}.{k}": v for k, v in own.items()}
     named |= {key: value for key, value in config.params.items() if "." in key}  # of a part

@@ -106,16 +106,18 @@ class Request:
     by_run: bool = field(default=False, compare=False)  # `run` asked, so no study may hide it
     select: Rule | None = None  # --select, if there is a search's winner to choose
     suite: int | None = field(default=None, compare=False)  # its version, if --suite asked
+    redrawn: bool = field(default=False, compare=False)  # each seed has a split of its own
 
     @property
     def chooses_by_seed(self) -> bool:
         """With a split for each seed, one seed's validation rows are another's test rows."""
-        return len(self.trials) > 1 and self.trials[0].data.get("split_seed") == "run"
+        return len(self.trials) > 1 and self.redrawn
 
     def to_json(self) -> dict[str, Any]:
         trials = [config.to_json() for config in self.trials]
         content = {"trials": trials, "seeds": self.seeds, "searched": self.searched}
         added = {"by_run": self.by_run, "select": self.select, "suite": self.suite}
+        added["redrawn"] = self.redrawn
         return content | {key: value for key, value in added.items() if value}
 
     def places(self) -> dict[Config, dict[str, Any]]:
@@ -128,8 +130,8 @@ class Request:
     @classmethod
     def from_json(cls, content: Mapping[str, Any]) -> Self:
         trials = tuple(map(Config.from_json, content["trials"]))
-        added = content.get("by_run", False), content.get("select"), content.get("suite")
-        return cls(trials, tuple(content["seeds"]), tuple(content["searched"]), *added)
+        added = {k: content[k] for k in ("by_run", "select", "suite", "redrawn") if k in content}
+        return cls(trials, tuple(content["seeds"]), tuple(content["searched"]), **added)
 
 
 def format_seeds(seeds: Iterable[int]) -> str:

@@ -65,7 +65,7 @@ def choose(request: Request, lookup: Lookup) -> Choice | None:
     return replace(
         made[min(made)],
         seeds=tuple(made),
-        unfinished=sum(not all(lookup(own, s) for s in request.seeds) for own in request.trials),
+        unfinished=sum(not all(lookup(own, s) for s in made) for own in request.trials),
         passed_over=sum(choice.passed_over for choice in made.values()),
         by_seed={seed: choice.config for seed, choice in made.items()},
     )

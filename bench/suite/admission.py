@@ -36,13 +36,14 @@ def suite_runs(
     if faults and with_reference:
         raise BenchError(
             f"{faults[0]} So it cannot stand beside the reference results. Run it with "
-            f"--suite {suite.name}, or leave it out with --methods or --datasets."
+            f"--suite {suite.name}, name the methods to show with --methods, or use another --out."
             + f" {len(faults) - 1} more differ."
             * bool(faults[1:])
         )
     if faults:
         progress.warn(f"{faults[0]} Runs made without --suite are left out.")
-    held = [_named(own, suite, YOURS * with_reference) for own in requested(store, admitted)]
+    latest = _latest(requested(store, admitted))
+    held = [_named(own, suite, YOURS * with_reference) for own in latest]
     if with_reference:
         held += [_named(own, suite, "") for entries in shipped.values() for own in entries]
     asked = [Asked(own.request, own.variant, own.config.method_title) for own in held]
@@ -54,6 +55,21 @@ def learner_of(config: Config) -> str:
     stage1 = config.stage1 or {}
     learner = stage1.get("probe") or stage1.get("model")
     return learner if learner in SOLVED_MODELS else ""
+
+
+def _latest(entries: Sequence[Entry]) -> list[Entry]:
+    """An installed method has no hash of its code, so its earlier versions and presets are here."""
+
+    def age(entry: Entry) -> tuple[int, str]:
+        times = (result.content["finished"] for result in entry.results.values())
+        return entry.config.method_version, max(times, default="~")
+
+    kept = {}
+    for entry in sorted(entries, key=age):
+        if (key := (entry.config.method, learner_of(entry.config), entry.config.dataset)) in kept:
+            progress.warn(f"{key[0]} has changed between its runs, and only the latest are shown.")
+        kept[key] = entry
+    return list(kept.values())
 
 
 def _named(entry: Entry, suite: Suite, whose: str) -> Entry:

@@ -12,7 +12,7 @@ import numpy as np
 from bench.report.entries import Entry
 from bench.store.config import Config, Request, run_name
 from bench.store.migrations.records import upgraded
-from bench.store.results import Failure, Result
+from bench.store.results import Failure, Result, Store
 from bench.store.selection import Choice
 from bench.support.arrays import Array
 from bench.support.files import FORMAT, atomic, check_format
@@ -49,11 +49,11 @@ def read(task: str) -> list[Entry]:
     return [_entry(cell, stored["groups"]) for cell in stored["cells"].values()]
 
 
-def write(task: str, entries: Iterable[tuple[str, Entry]], commit: str) -> None:
+def write(task: str, entries: Iterable[tuple[str, Entry]], store: Store, commit: str) -> None:
     """Adds these named entries to the task's file, in place of those of the same names."""
     stored = _stored(task)
     for name, entry in entries:
-        assert entry.choice is not None
+        assert entry.choice is not None and entry.settled
         runs = []
         for seed, result in entry.results.items():
             arrays = result.predictions()
@@ -65,6 +65,7 @@ def write(task: str, entries: Iterable[tuple[str, Entry]], commit: str) -> None:
         stored["cells"][name] = {
             "request": entry.request.to_json(),
             "choice": {key: getattr(entry.choice, key) for key in _CHOICE},
+            "space": store.space(entry.request),
             "runs": runs,
             "failures": {seed: own.error for seed, own in entry.failures.items()},
         }
@@ -103,4 +104,5 @@ def _entry(cell: Mapping[str, Any], groups: Mapping[str, str]) -> Entry:
     by_seed = {seed: own.config for seed, own in results.items() if request.chooses_by_seed}
     chosen = cell["choice"] | {"seeds": tuple(cell["choice"]["seeds"]), "by_seed": by_seed}
     failures = {int(s): Failure("failed", error, None) for s, error in cell["failures"].items()}
-    return Entry(request, Choice(config, **chosen), config, results, failures, ())
+    choice = Choice(config, **chosen)
+    return Entry(request, choice, config, results, failures, (), True, space=cell["space"])

@@ -18,6 +18,7 @@ from bench.support.arrays import FloatArray
 
 CONTROL = "erm+threshold"
 _CONTROLS_LEARNER = "logistic"
+_FAILED = "Some trials failed, so its search had fewer to choose from."
 _FLAGGED = "Some runs are flagged, and count as they are. `table` gives the reasons."
 
 
@@ -59,7 +60,7 @@ class Standings:
                 1 + sum(elo > rated[row].elo + 1e-6 for elo in rivals),
                 rated[row],
                 means[row],
-                control and means[row] - means[control],
+                None if control is None else means[row] - means[control],
                 float(_scores(row, columns, "plain_mean").mean()),
                 fmean(median(run["seconds"]["fit"] for run in own) for own in runs),
             )
@@ -86,19 +87,20 @@ class Standings:
             "Elo and wins: every two rows meet on every seed, by worst-group test accuracy. "
             f"{'ERM + threshold (logistic)' if anchored else 'The mean'} has 1,000 points. "
             f"The {100 * LEVEL:g}% intervals take the tasks for a sample of others.",
-            "Worst, Mean: worst-group and mean test accuracy, averaged over tasks. "
+            "Worst, Mean: worst-group and unweighted mean test accuracy, averaged over tasks. "
             "Gain: points of Worst over ERM + threshold (logistic).",
             "Fit: one run's own fit, without features or a shared first model. "
             "For an adjusted method it includes the method's.",
         ]
         if self.unranked:
             names = "; ".join(row.label for row in self.unranked)
-            table.notes.append(f"Not ranked, since a task or a seed is missing: {names}.")
+            table.notes.append(f"Not ranked, since a task, a seed or a trial is missing: {names}.")
         return table
 
     def _cells(self, own: Standing, table: Table) -> list[Cell]:
         rating, entries = own.rating, [own.row.entries[column] for column in self.columns]
         notes = [entries[0].config.method_note, _FLAGGED * any(each.flags for each in entries)]
+        notes.append(_FAILED * any(not each.complete for each in entries))
         return [
             Cell(own.row.label, marks=table.mark(notes)),
             *map(Cell, (own.row.budget_name, str(own.rank), f"{rating.elo:.0f}")),
@@ -159,7 +161,8 @@ def _control(rows: Sequence[Row], method: str) -> Row | None:
 
 
 def _is_whole(row: Row, column: Column) -> bool:
-    return column in row.entries and row.entries[column].complete
+    entry = row.entries.get(column)
+    return entry is not None and entry.settled and len(entry.results) == len(SEEDS)
 
 
 def _scores(row: Row, columns: Sequence[Column], key: str = "worst_group") -> FloatArray:

@@ -2,7 +2,8 @@
 
 python results/suite/record.py DATA_ROOT OUT [--tasks A,B] [--rows dfr,erm:logistic]
 
-A row is METHOD or METHOD:LEARNER. By default it makes each of ROWS that the package lacks.
+A row is METHOD or METHOD:LEARNER. It makes those that the package lacks, or has of an earlier
+version of their method.
 """
 
 import argparse
@@ -30,10 +31,9 @@ def record(task: str, row: str, data_root: Path, out: Path, commit: str) -> None
     method, _, learner = row.partition(":")
     if learner == "trees" and KINDS[task] != "tables":
         return
-    if any(
-        (own.config.method, learner_of(own.config)) == (method, learner)
-        for own in reference.read(task)
-    ):
+    wanted = method, learner, registry.find_method(method).version
+    configs = (own.config for own in reference.read(task))
+    if any((own.method, learner_of(own), own.method_version) == wanted for own in configs):
         return
     settings = {"stage1.model": learner or LEARNERS[0]}
     try:
@@ -42,8 +42,8 @@ def record(task: str, row: str, data_root: Path, out: Path, commit: str) -> None
         print(f"{row} on {task}: {error}")
     runs = suite_runs(Suite.named("core").narrowed([task]), Store(out), False, [method])
     for entry in runs.held:
-        if entry.variant == learner and entry.results and not entry.missing:
-            reference.write(task, [(row, entry)], commit)
+        if entry.variant == learner and entry.results and entry.settled:
+            reference.write(task, [(row, entry)], Store(out), commit)
             print(f"Recorded {row} on {task}.", flush=True)
 
 
@@ -51,7 +51,7 @@ def record_embedded(out: Path, commit: str) -> None:
     """The cells that the tests make again, on data that needs no download."""
     bench.run("erm,dfr,gsr,cmr", EMBEDDED, out=out)
     entries = Scope(datasets=[EMBEDDED]).entries(Store(out))
-    reference.write(EMBEDDED, [(own.config.method, own) for own in entries], commit)
+    reference.write(EMBEDDED, [(own.config.method, own) for own in entries], Store(out), commit)
 
 
 def main() -> None:

@@ -91,3 +91,12 @@ def test_a_given_split_stays_and_a_shared_backbone_is_refused(bench, table):
 def test_the_interval_over_splits_covers():
     coverage, width = simulate(REGIMES["the same, seeds alike"], redrawn_interval, 40)
     assert coverage >= 0.9 and width < 0.25
+
+
+def test_a_fixed_split_keeps_one_winner_for_all_seeds(bench, table):
+    pd.read_csv(table).assign(split=["train", "train", "val", "test"] * 100).to_csv(
+        table, index=False
+    )
+    flags = "--methods=dfr", "--datasets", table, "--search=3", "--seeds=1-2"
+    assert "rerun the winners" in bench("run", *flags, "--set=data.split_seed=run").stderr
+    assert "own split" not in bench("table", "--notes=all").stdout

@@ -10,6 +10,7 @@ import subprocess
 import numpy as np
 import pytest
 
+from bench import registry
 from bench.report.metrics import METRICS
 from bench.suite import reference
 
@@ -126,7 +127,7 @@ def test_each_split_chooses_its_own_winner(bench, recorded):
             assert chosen["val"]["mean"] == max(t["val"]["mean"] for t in own)
         winners = max(winners, len(set(map(str, cell["params_by_seed"]))))
     assert winners > 1
-    assert "by seed: " in bench("table", "--settings", "--out", recorded / "runs").stdout
+    assert "seeds 1-5: " in bench("table", "--settings", "--out", recorded / "runs").stdout
 
 
 DRIVER = """<script>
@@ -154,3 +155,30 @@ def test_the_page_sorts_and_filters_in_a_browser(bench, recorded, tmp_path):
     first, falling, rising = json.loads(html.unescape(re.search(r"<body>(\[.*\])", dom)[1]))
     assert len(first) == 7 and len(falling) == 3 and {row[1] for row in falling} == {"no / fit"}
     assert (np.diff([float(row[8]) for row in falling]) < 0).all() and rising == falling[::-1]
+
+
+def test_a_failed_trial_leaves_a_method_ranked_and_marked(bench, recorded, tmp_path):
+    fragile = """
+    def fit(self, task):
+        assert self.params.penalty is None
+        return super().fit(task)
+"""
+    (file := tmp_path / "tilt.py").write_text(OWN + fragile)
+    bench.refuses("run", "--suite=mini", "--methods", file, "--data-root", recorded)
+    shown = bench("leaderboard", "--suite=mini").stdout
+    assert "Some trials failed" in shown and "Not ranked" not in shown
+    assert "Unknown method 'tlit'" in bench.refuses("leaderboard", "--suite=mini", "--methods=tlit")
+
+
+def test_only_a_methods_latest_version_is_ranked(bench, run, monkeypatch):
+    method = registry.find_method("balanced-head")
+    for version in (method.version, method.version + 1):
+        monkeypatch.setattr(method, "version", version)
+        run("--suite=mini", "--methods=balanced-head")
+    assert sum("yours" in own["row"] for own in rows(bench, "leaderboard")) == 1
+
+
+def test_a_value_that_differs_by_seed_selects_no_row(bench, recorded):
+    flags = "--methods=erm", "--where=erm.lr=0.01", "--out", recorded / "runs"
+    assert "searched" in bench.refuses("table", *flags)
+    assert "log-uniform" in bench("table", "--settings", "--suite=mini", "--reference").stdout

@@ -26,6 +26,7 @@ def leaderboard(
     """Rank the reference results and your own runs on a suite by Elo."""
     from bench.api.reports import row_name
     from bench.report.layout import arrange
+    from bench.report.scope import check_named
     from bench.report.tables.formats import render
     from bench.store.results import Store
     from bench.suite.admission import suite_runs
@@ -37,7 +38,9 @@ def leaderboard(
     if not (tasks := [task for task in whole.tasks if kind in (None, KINDS[task])]):
         raise BenchError(f"{suite} has no task with {kind}. Drop --kind.")
     own = [] if methods is None else list(map(row_name, split_names(methods, "--methods")))
-    layout = arrange(suite_runs(whole.narrowed(tasks), Store(out), True, own).held)
+    entries = suite_runs(whole.narrowed(tasks), Store(out), True, own).held
+    check_named("method", own, entries)
+    layout = arrange(entries)
     if to is None:
         standings = Standings.of(layout)
         print(render(form, [standings.table(), worth_table(layout)], standings.records()))

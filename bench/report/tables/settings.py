@@ -7,7 +7,7 @@ from typing import Any
 from bench.report.entries import Entry
 from bench.report.layout import Layout
 from bench.report.tables.table import ABSENT, Cell, Detail, Heading, Table
-from bench.report.wording import Note, caveats, spell
+from bench.report.wording import Note, caveats, named_seeds, spell
 from bench.store.config import Config
 from bench.store.results import Store
 
@@ -65,9 +65,10 @@ def _lines(entry: Entry, store: Store) -> Iterator[tuple[str, str, str]]:
     space = _space(entry, store)
     for key in entry.config.params:
         values = [_value(own, key) for own in entry.winners]
-        if any(value is not None for value in values):
+        if key in space or any(value is not None for value in values):
             by_seed = list(map(spell, values))
-            shown = f"by seed: {', '.join(by_seed)}" if len(set(by_seed)) > 1 else by_seed[0]
+            listed = f"{named_seeds(entry.results)}: {', '.join(by_seed)}"
+            shown = listed if len(set(by_seed)) > 1 else by_seed[0]
             yield key, shown, space.get(key, "")
 
 
@@ -79,7 +80,7 @@ def _value(config: Config, key: str) -> Any:
 
 def _space(entry: Entry, store: Store) -> dict[str, str]:
     """Earlier releases did not store it, and then the values that were tried stand for it."""
-    request, stored = entry.request, store.space(entry.request)
+    request, stored = entry.request, entry.space or store.space(entry.request)
     tried = {
         key: ", ".join(dict.fromkeys(spell(own.params.get(key)) for own in request.trials))
         for key in request.searched * (entry.trials > 1)
