@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from bench.support.version import VERSION
 
 if TYPE_CHECKING:
+    from bench.api.audit import Audit, audit
     from bench.api.classifier import RobustClassifier
     from bench.api.embedding import embed
     from bench.api.estimators.levelled import LevelledClassifier
@@ -18,16 +19,18 @@ if TYPE_CHECKING:
     from bench.api.model import Model, load_model
     from bench.api.reports import compare, plot, table
     from bench.api.runs import load_results, run
-    from bench.api.scores import group_scores, worst_group_score
+    from bench.api.scores import group_scores, worst_group_interval, worst_group_score
     from bench.errors import BenchError
 
 __version__ = VERSION
 __all__ = [
+    "Audit",
     "BenchError",
     "GSRFit",
     "LevelledClassifier",
     "Model",
     "RobustClassifier",
+    "audit",
     "compare",
     "embed",
     "fit_gsr",
@@ -37,10 +40,12 @@ __all__ = [
     "plot",
     "run",
     "table",
+    "worst_group_interval",
     "worst_group_score",
 ]
 
 _HOMES = {
+    "api.audit": ("Audit", "audit"),
     "api.classifier": ("RobustClassifier",),
     "api.embedding": ("embed",),
     "api.estimators.levelled": ("LevelledClassifier",),
@@ -48,7 +53,7 @@ _HOMES = {
     "api.model": ("Model", "load_model"),
     "api.reports": ("compare", "plot", "table"),
     "api.runs": ("load_results", "run"),
-    "api.scores": ("group_scores", "worst_group_score"),
+    "api.scores": ("group_scores", "worst_group_interval", "worst_group_score"),
     "errors": ("BenchError",),
 }
 

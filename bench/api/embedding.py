@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
-from bench.api.arguments import PathName, as_setting, command
+from bench.api.arguments import PathName, as_setting, command, torch_defaults
 from bench.api.media import as_paths, as_texts
 from bench.data.images import ImageInputs
 from bench.errors import BenchError
@@ -55,6 +55,17 @@ def embed(
             raise BenchError(f"{key} does not apply to {recipe.model}. Drop it.")
         with repeatable(where):
             return frozen_network(recipe, inputs).to(where).features(inputs)
+
+
+def embed_inputs(inputs: Inputs, model: PathName, device: str) -> FloatArray:
+    """With the model's own settings."""
+    recipe = Recipe.parse({"model": as_setting(model)}, "stage1").located()
+    if recipe.model in SMALL_MODELS or kind_read_by(recipe.model) != inputs.kind:
+        raise BenchError(f"{model} is no pretrained model that reads {inputs.kind}s. Name another.")
+    where = resolve_device(device)
+    with torch_defaults(), repeatable(where):
+        recipe = settle(recipe, inputs.kind, keep_size=False)
+        return frozen_network(recipe, inputs).to(where).features(inputs)
 
 
 def _images(rows: Iterable[Any], image_range: tuple[float, float] | None) -> ImageInputs:

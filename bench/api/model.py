@@ -1,9 +1,11 @@
 """A trained model as a folder that needs neither the run nor its data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,22 +17,23 @@ from bench.data.images import ImageInputs
 from bench.data.text import TextInputs
 from bench.errors import BenchError
 from bench.inputs import ArrayInputs, Inputs
-from bench.predictor import Predictor, outputs, softmax
+from bench.predictor import LinearHead, Predictor, outputs, softmax
 from bench.recipe import Recipe
 from bench.sources.tables.encoding import TableEncoding
 from bench.store.migrations.records import head_tree
 from bench.store.results import HEAD
 from bench.support.arrays import FloatArray, IntArray
 from bench.support.files import read_arrays, read_json
-from bench.training.devices import repeatable, resolve_device
-from bench.training.models.build import build_network
-from bench.training.network import MODEL_FILE, Network
-from bench.training.predictor_files import unpack
-from bench.training.tensor_files import read_tensors
+from bench.training.tensor_files import MODEL_FILE, read_tensors
+
+if TYPE_CHECKING:
+    from bench.training.network import Network
 
 DESCRIPTION_FILE = "model.json"
 FROZEN_FILE = "frozen.safetensors"
 ENCODER_FOLDER = "encoder"  # a hub model's configuration, and its tokenizer
+_LINEAR = vars(LinearHead)["_kind"]
+Step = Callable[[Any], FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +45,12 @@ class Model:
     """
 
     class_names: tuple[str, ...]
-    _reads: dict[str, Any]
+    reads: dict[str, Any]
     _predictor: Predictor
-    _networks: tuple[Network, ...]  # each reads the features of the one before
+    _steps: tuple[Step, ...]  # each reads the features of the one before
 
     def logits(self, rows: Any) -> FloatArray:
-        if (logits := self._outputs(_as_inputs(self._reads, rows))[1]) is None:
+        if (logits := self.outputs(self.inputs(rows))[1]) is None:
             raise BenchError("This model gives classes and no scores. Use predict.")
         return logits
 
@@ -55,15 +58,19 @@ class Model:
         """Rows × classes."""
         return softmax(self.logits(rows))
 
+    predict_proba = probabilities
+
     def predict(self, rows: Any) -> IntArray:
         """Each row's class, as an index into `class_names`."""
-        return self._outputs(_as_inputs(self._reads, rows))[0]
+        return self.outputs(self.inputs(rows))[0]
 
-    def _outputs(self, inputs: Inputs) -> tuple[IntArray, FloatArray | None]:
+    def inputs(self, rows: Any) -> Inputs:
+        return _as_inputs(self.reads, rows)
+
+    def outputs(self, inputs: Inputs) -> tuple[IntArray, FloatArray | None]:
         with torch_defaults():
-            for network in self._networks:
-                with repeatable(network.device):
-                    inputs = ArrayInputs(network.features(inputs))
+            for step in self._steps:
+                inputs = ArrayInputs(step(inputs))
             return outputs(self._predictor, inputs, len(self.class_names))
 
 
@@ -73,11 +80,38 @@ def load_model(folder: str | PathLike[str], device: str = "cpu") -> Model:
     if not (folder / DESCRIPTION_FILE).is_file():
         raise BenchError(f"{folder} holds no model. Write one with: python -m bench export model")
     description = read_json(folder / DESCRIPTION_FILE)
+    return (device == "cpu" and _linear(folder, description)) or _any(folder, description, device)
+
+
+def _linear(folder: Path, description: dict[str, Any]) -> Model | None:
+    """A linear model of features needs no torch, which takes seconds and 600 MB to import."""
+    recipe, arrays = description["recipe"], read_arrays(folder / HEAD)
+    tree = description.get("predictor") or head_tree(arrays)
+    if tree["predictor"] != _LINEAR or (recipe and recipe["model"] not in ("linear", "logistic")):
+        return None
+    steps: list[Step] = []
+    if recipe and description.get("has_network", True):
+        state = read_tensors(folder / MODEL_FILE, "numpy")[0]
+        mean, deviation = state["featurizer.mean"], state["featurizer.deviation"]
+        steps.append(lambda rows: (rows.array.reshape(len(rows), -1) - mean) / deviation)
+    head = LinearHead(arrays["weight"], arrays["bias"])
+    return Model(tuple(description["class_names"]), description["reads"], head, tuple(steps))
+
+
+def _any(folder: Path, description: dict[str, Any], device: str) -> Model:
+    from bench.training.devices import repeatable, resolve_device
+    from bench.training.models.build import build_network
+    from bench.training.predictor_files import unpack
+
+    def features(network: "Network", inputs: Inputs) -> FloatArray:
+        with repeatable(network.device):
+            return network.features(inputs)
+
     reads, names = description["reads"], tuple(description["class_names"])
     sample, where = _placeholder(reads), resolve_device(device)
     networks: list[Network] = []
 
-    def new_network(n_outputs: int, model: str | None = None) -> Network:
+    def new_network(n_outputs: int, model: str | None = None) -> "Network":
         if recipe is None:
             raise BenchError("This model holds a network that no recipe of its run describes.")
         with torch_defaults():
@@ -103,7 +137,8 @@ def load_model(folder: str | PathLike[str], device: str = "cpu") -> Model:
         load(MODEL_FILE, len(names))
     arrays = read_arrays(folder / HEAD)
     tree = description.get("predictor") or head_tree(arrays)
-    return Model(names, reads, unpack(tree, arrays, new_network), tuple(networks))
+    steps = tuple(partial(features, network) for network in networks)
+    return Model(names, reads, unpack(tree, arrays, new_network), steps)
 
 
 def _placeholder(reads: dict[str, Any]) -> Inputs:

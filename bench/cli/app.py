@@ -28,13 +28,17 @@ _COMMANDS = (
     "report",
     "leaderboard",
     "study",
-    "export",
+    *("export", "audit", "predict"),
     *("pack", "merge", "verify", "prune"),
     "data",
     "speed",
     "doctor",
 )
-_REPORTS = ("table", "compare", "plot", "report", "leaderboard")  # in bench.cli.reports
+_FOLDERS = {  # of bench.cli, for the commands that are in one
+    **dict.fromkeys(("table", "compare", "plot", "report", "leaderboard"), "reports."),
+    **dict.fromkeys(("pack", "merge", "verify", "prune"), "sharing."),
+    **dict.fromkeys(("audit", "predict"), "models."),
+}
 
 
 def build_app(names: Sequence[str] = _COMMANDS) -> typer.Typer:
@@ -48,7 +52,7 @@ def build_app(names: Sequence[str] = _COMMANDS) -> typer.Typer:
         """
 
     for name in names:
-        module = import_module(f"bench.cli.{'reports.' * (name in _REPORTS)}{name}")
+        module = import_module(f"bench.cli.{_FOLDERS.get(name, '')}{name}")
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name)
         else:

@@ -1,7 +1,7 @@
 import csv
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -37,7 +37,7 @@ def weights(
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Print the learned sample weights as CSV, keyed by your row ids or file names."""
-    result = _one_run(Store(out), method, dataset, seed, where, studies)
+    result = _exported(Store(out), method, dataset, seed, where, studies)
     if not (result.folder / WEIGHTS).is_file():
         raise BenchError(f"{method} learns no sample weights. Choose another, such as gsr.")
     _print_rows(result, Store(out), WEIGHTS, {"weight": "weights"})
@@ -53,7 +53,7 @@ def groups(
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Print the groups that a method inferred for the training rows, as CSV."""
-    result = _one_run(Store(out), method, dataset, seed, where, studies)
+    result = _exported(Store(out), method, dataset, seed, where, studies)
     if not (result.folder / INFERRED).is_file():
         raise BenchError(
             f"This run of {method} holds no inferred groups. Joined methods store them, as do "
@@ -92,7 +92,7 @@ def model(
     from bench.api.export.model import export_model
 
     store = Store(out)
-    export_model(_one_run(store, method, dataset, seed, where, studies), store, folder, data_root)
+    export_model(_exported(store, method, dataset, seed, where, studies), store, folder, data_root)
     print(folder)
 
 
@@ -113,12 +113,18 @@ def features(
     from bench.training.devices import resolve_device
 
     store = Store(out)
-    result = _one_run(store, method, dataset, seed, where, studies)
+    result = _exported(store, method, dataset, seed, where, studies)
     export_features(result, store, file, data_root, resolve_device(device))
     print(file)
 
 
-def _one_run(
+def _exported(store: Store, *choice: Any) -> Result:
+    result = one_run(store, *choice)
+    progress.note(f"Exporting {result.folder}")
+    return result
+
+
+def one_run(
     store: Store,
     method: str,
     dataset: str | None,
@@ -146,5 +152,4 @@ def _one_run(
         raise BenchError(
             f"Seed {seed} has not finished. Choose from: {', '.join(map(str, results))}."
         )
-    progress.note(f"Exporting {results[seed].folder}")
     return results[seed]

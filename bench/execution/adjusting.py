@@ -31,10 +31,10 @@ from bench.support.arrays import Array, FloatArray, IntArray
 from bench.support.coded import OF_PREDICTIONS, Coded
 from bench.support.files import read_arrays
 from bench.task import Task
-from bench.training.network import MODEL_FILE, Network
+from bench.training.network import Network
 from bench.training.predictor_files import unpack
 from bench.training.task import NetworkTask
-from bench.training.tensor_files import read_tensors
+from bench.training.tensor_files import MODEL_FILE, read_tensors
 
 
 def carry_out_adjusted(run: Run, workspace: Workspace, device: torch.device) -> None:

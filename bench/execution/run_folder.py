@@ -29,9 +29,10 @@ from bench.support.files import path_digest, write_arrays
 from bench.support.version import VERSION
 from bench.training.devices import describe_device
 from bench.training.frozen import FrozenBackbone
-from bench.training.network import MODEL_FILE, Network
+from bench.training.network import Network
 from bench.training.predictor_files import pack, predicts_as
 from bench.training.stage1 import Backbone
+from bench.training.tensor_files import MODEL_FILE
 
 _EXAMPLES_AN_END = 8
 

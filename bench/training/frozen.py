@@ -15,7 +15,8 @@ from bench.support.files import path_digest
 from bench.training.devices import repeatable
 from bench.training.feature_files import resume_for, write_features
 from bench.training.models.build import build_network
-from bench.training.network import MODEL_FILE, Network
+from bench.training.network import Network
+from bench.training.tensor_files import MODEL_FILE
 
 
 def frozen_network(recipe: Recipe, inputs: Inputs) -> Network:

@@ -16,8 +16,6 @@ from bench.support.arrays import FloatArray
 from bench.training.inference.extraction import extract
 from bench.training.tensor_files import write_tensors
 
-MODEL_FILE = "model.safetensors"
-
 
 class Network(nn.Module, Predictor, kind="network"):
     def __init__(self, featurizer: nn.Module, width: int, n_outputs: int, recipe: Recipe) -> None:

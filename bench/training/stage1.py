@@ -22,10 +22,10 @@ from bench.training.devices import repeatable
 from bench.training.feature_files import resume_for, write_features
 from bench.training.loop import train
 from bench.training.models.build import build_network
-from bench.training.network import MODEL_FILE, Network
+from bench.training.network import Network
 from bench.training.solved.rounds import by_log_loss, solve
 from bench.training.steering import Steering
-from bench.training.tensor_files import read_tensors
+from bench.training.tensor_files import MODEL_FILE, read_tensors
 
 _FIXED_SEED = 1
 EARLY_PERCENTS = (10, 20, 50)

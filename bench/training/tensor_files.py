@@ -4,17 +4,22 @@ import json
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
+import numpy as np
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
-from torch import Tensor
 
 from bench.support.files import FORMAT, DamagedFile, atomic, check_format
 
+if TYPE_CHECKING:
+    from torch import Tensor
 
-def write_tensors(path: Path, tensors: Mapping[str, Tensor], header: Mapping[str, Any]) -> None:
+MODEL_FILE = "model.safetensors"
+
+
+def write_tensors(path: Path, tensors: Mapping[str, "Tensor"], header: Mapping[str, Any]) -> None:
+    from safetensors.torch import save
+
     copies = {
         name: part.detach().to("cpu", copy=True).contiguous() for name, part in tensors.items()
     }
@@ -24,12 +29,12 @@ def write_tensors(path: Path, tensors: Mapping[str, Tensor], header: Mapping[str
         temporary.write_bytes(save(copies, metadata={"bench": content}))
 
 
-def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+def read_tensors(path: Path, framework: str = "pt") -> tuple[dict[str, Any], dict[str, Any]]:
     try:
-        with safe_open(path, framework="pt") as file:
+        with safe_open(path, framework=framework) as file:
             header = json.loads((file.metadata() or {})["bench"])
             check_format(header.get("format"), path)
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            tensors = {name: _copy(file.get_tensor(name)) for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, KeyError, ValueError) as error:
         raise DamagedFile(f"{path} is damaged or was not written by bench ({error}).") from None
     if header["crc32"] != _checksum(tensors):
@@ -37,18 +42,26 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     return tensors, header
 
 
-def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def prefixed(prefix: str, tensors: Mapping[str, "Tensor"]) -> dict[str, "Tensor"]:
     return {prefix + name: part for name, part in tensors.items()}
 
 
-def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def under(prefix: str, tensors: Mapping[str, "Tensor"]) -> dict[str, "Tensor"]:
     return {
         name.removeprefix(prefix): part for name, part in tensors.items() if name.startswith(prefix)
     }
 
 
-def _checksum(tensors: Mapping[str, Tensor]) -> int:
+def _copy(part: Any) -> Any:
+    return part.copy() if isinstance(part, np.ndarray) else part.clone()
+
+
+def _checksum(tensors: Mapping[str, Any]) -> int:
     value = 0
     for name in sorted(tensors):
-        value = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, value)
+        if not isinstance(flat := tensors[name].reshape(-1), np.ndarray):
+            import torch
+
+            flat = flat.view(torch.uint8).numpy()
+        value = zlib.crc32(flat.data, value)
     return value

@@ -17,8 +17,7 @@ from bench.support.arrays import Array
 from bench.support.files import write_arrays
 from bench.training.devices import repeatable
 from bench.training.models.build import build_network
-from bench.training.network import MODEL_FILE
-from bench.training.tensor_files import read_tensors
+from bench.training.tensor_files import MODEL_FILE, read_tensors
 
 
 def export_features(

@@ -18,8 +18,7 @@ from bench.inputs import ArrayInputs, Inputs
 from bench.store.results import HEAD, PREDICTIONS, Result, Store
 from bench.support import hub
 from bench.support.files import read_arrays, write_arrays, write_json
-from bench.training.network import MODEL_FILE
-from bench.training.tensor_files import read_tensors
+from bench.training.tensor_files import MODEL_FILE, read_tensors
 
 _ROWS_CHECKED = {"features": 4096, "image": 64, "text": 64}
 _MAY_ROUND_OTHERWISE = 0.04  # of those rows, for a network on another device
@@ -57,7 +56,7 @@ def _check_predictions(result: Result, folder: Path, test: Inputs) -> None:
     rows = np.unique(np.linspace(0, len(test) - 1, _ROWS_CHECKED[test.kind], dtype=np.int64))
     scored = read_arrays(result.folder / PREDICTIONS)["test"][rows]
     try:
-        differing = (load_model(folder)._outputs(test.take(rows))[0] != scored).mean()
+        differing = (load_model(folder).outputs(test.take(rows))[0] != scored).mean()
     except (AttributeError, KeyError, RuntimeError) as error:
         raise BenchError(f"The saved model of {result.folder} does not load: {error}") from None
     if differing > (_MAY_ROUND_OTHERWISE if result.config.stage1 else 0):
@@ -104,7 +103,8 @@ def _input_form(dataset: Dataset, inputs: Inputs) -> dict[str, Any]:
         return {"form": "array", "shape": shape, "encoding": encoding and encoding.to_json()}
     if inputs.kind == "text":
         n_texts = len(inputs.columns) if isinstance(inputs, TextInputs) else 2
-        return {"form": "text", "texts_a_row": n_texts}
+        columns = list(getattr(dataset.params, "text", ()))
+        return {"form": "text", "texts_a_row": n_texts, "columns": columns}
     if isinstance(inputs, ImageInputs):
         return {"form": "images", "view": inputs.view, "levels": inputs.levels}
     return {"form": "images", "view": "square"}

@@ -12,7 +12,7 @@ from bench.store.config import Run
 from bench.store.results import Result, Store
 from bench.support.arrays import Array, IntArray
 from bench.support.files import path_digest
-from bench.training.network import MODEL_FILE
+from bench.training.tensor_files import MODEL_FILE
 
 
 def run_of(result: Result, data_root: Path | None) -> Run:

@@ -19,7 +19,7 @@ _Part = tuple[str | None, Path]  # a file of rows, with their split
 def read_folder(folder: Path, reading: Reading, split_words: Collection[str]) -> Sheet:
     if parts := _saved_dataset(folder):
         return _joined(folder, parts, reading)
-    files = sorted(_walk(folder))
+    files = sorted(visible_files(folder))
     suffixes = image_suffixes()
     images = [file for file in files if os.path.splitext(file[-1])[1].lower() in suffixes]  # noqa: PTH122
     tables = [file for file in files if file[-1].lower().endswith(SUFFIXES)]
@@ -41,7 +41,7 @@ def read_folder(folder: Path, reading: Reading, split_words: Collection[str]) ->
     return sheet
 
 
-def _walk(folder: Path) -> Iterator[tuple[str, ...]]:
+def visible_files(folder: Path) -> Iterator[tuple[str, ...]]:
     """Each visible file's path from `folder`. Links are followed, but not back up the tree."""
     for parent, folders, names in os.walk(folder, followlinks=True):
         here = Path(parent)

@@ -104,6 +104,21 @@ class TableEncoding:
             raise BenchError("This column encoding is from a later release. Upgrade bench.")
         return cls(tuple(ColumnEncoding(**column) for column in content["columns"]))
 
+    def decoded(self, x: FloatArray) -> "DataFrame":
+        """The columns that gave these features, to the precision that they keep."""
+        import pandas as pd
+
+        columns, start = {}, 0
+        for own in self.columns:
+            values = x[:, start : (start := start + own.width)] * own.scale + own.mean
+            if own.categories is not None:
+                codes = np.where(values.max(axis=1) > 0.5, values.argmax(axis=1), -1)
+                columns[own.name] = np.array([own or None for own in (*own.categories, "")])[codes]
+            else:
+                numbers = values[:, 0].round(5 - int(np.ceil(np.log10(own.scale[0])))) + 0
+                columns[own.name] = np.where((values[:, 1:] > 0.5).any(axis=1), np.nan, numbers)
+        return pd.DataFrame(columns)
+
     def transform(self, frame: "DataFrame") -> FloatArray:
         """Features of new rows. Messages number them as lines below a header."""
         names = [fold(str(name)) for name in frame.columns]

@@ -69,11 +69,11 @@ def read_images(
             raise BenchError(f"Column '{name}' holds lists, not images. Check data.image.")
         images = ImageInputs(Path(), np.arange(len(sheet)), stored=sheet.nested[name])
     else:
-        images = _image_files(sheet[name], params.image_suffix or "", folders)
+        images = image_files(sheet[name], params.image_suffix or "", folders)
     return images.as_shown(params.image_range)
 
 
-def _image_files(column: Column, suffix: str, folders: Sequence[Path]) -> ImageInputs:
+def image_files(column: Column, suffix: str, folders: Sequence[Path]) -> ImageInputs:
     """Paths start from the first folder, unless the other holds more of a sample of them."""
     if "" in column.cells:
         row = column.cells.index("")

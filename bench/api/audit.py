@@ -1,0 +1,212 @@
+"""Where a model fails, without group labels."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bench.api.arguments import PathName, without_torch
+from bench.api.labels import as_labels, encode
+from bench.api.scores import exact_interval, is_correct
+from bench.data.checks import check_features
+from bench.errors import InvalidData
+from bench.inputs import Inputs
+from bench.report.tables.plain import as_text
+from bench.report.tables.table import ABSENT, Cell, Heading, Table
+from bench.report.templates import template
+from bench.slices.regions import regions, telling_words
+from bench.slices.rules import rules
+from bench.slices.search import FEWEST_ROWS, RISK, Errors, Slice, tested, worst_class
+from bench.suite.definition import BACKBONES
+from bench.support.arrays import BoolArray, FloatArray, IntArray
+from bench.support.files import atomic
+
+_COLUMNS = ("description", "rows", "accuracy", "low", "high", "confirmed", "p", "checked_rows")
+_EXAMPLES = {"image": 12, "text": 5}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Audit:
+    """`slices` has the confirmed ones first, and among them the worst first."""
+
+    slices: pd.DataFrame
+    _found: Sequence[Slice]
+    _errors: Errors
+    _inputs: Inputs | None  # to show examples from
+
+    def members(self, i: int) -> IntArray:
+        """The positions of slice i's rows."""
+        if not isinstance(i, int | np.integer) or not 0 <= i < len(self._found):
+            raise InvalidData(f"There is no slice {i}: there are {len(self._found)}, from 0.")
+        return np.flatnonzero(self._found[i].members)
+
+    def save(self, path: PathName) -> Path:
+        """Writes one HTML page."""
+        page = template("audit.html").render(**self._content())
+        with atomic(file := Path(path).expanduser()) as temporary:
+            temporary.write_text(page, encoding="utf-8", errors="replace")
+        return file
+
+    def __repr__(self) -> str:
+        return as_text(self._table())
+
+    def _repr_html_(self) -> str:
+        body = template("audit_body.html").render(**self._content())
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+    def _table(self) -> Table:
+        wrong = self._errors.wrong
+        table = Table(f"Where the model fails: {len(wrong):,} rows, {1 - wrong.mean():.1%} correct")
+        table.headings = [Heading("Slice"), Heading("Description", numeric=False)]
+        table.headings += map(Heading, ("Rows", "Accuracy (%)", "95% interval", "Confirmed"))
+        lines = [
+            [
+                *(str(i), own["description"], f"{own['rows']:,}"),
+                f"{100 * own['accuracy']:.1f}" if own["checked_rows"] else ABSENT,
+                f"{100 * own['low']:.1f} to {100 * own['high']:.1f}",
+                "yes" if own["confirmed"] else "no",
+            ]
+            for i, own in enumerate(self.slices.to_dict("records"))
+        ]
+        table.sections = [[list(map(Cell, line)) for line in lines]]
+        table.notes = [
+            "Half of the rows found the slices. The other half gave the accuracies, and tested "
+            "whether a slice is worse than the rest of its classes.",
+            "A confirmed slice may be hard or mislabelled rows, and not a shortcut. Look at it."
+            if self.slices.confirmed.any()
+            else "Nothing is confirmed. A small slice needs more rows to show.",
+        ]
+        return table
+
+    def _content(self) -> dict[str, Any]:
+        wrong, sheets = self._errors.wrong, []
+        for i in self.slices.query("confirmed").index if self._inputs is not None else ():
+            found = self._found[i]
+            others = ~found.members & (found.whole_class | _classes_of(found, self._errors))
+            shown = {
+                "In the slice, and wrong": found.members & wrong,
+                "In the slice, and right": found.members & ~wrong,
+                "Outside it, and right": others & ~wrong,
+            }
+            examples = {title: self._examples(rows) for title, rows in shown.items() if rows.any()}
+            sheets.append((f"Slice {i}: {found.description}", examples))
+        return {"table": self._table(), "sheets": sheets}
+
+    def _examples(self, among: BoolArray) -> list[dict[str, Any]]:
+        """Drawn at random, so that they do not flatter the slice."""
+        from PIL import Image
+
+        assert self._inputs is not None
+        examples: list[dict[str, Any]] = []
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(among))
+        for row in rows[: _EXAMPLES[self._inputs.kind]].tolist():
+            if isinstance(preview := self._inputs.preview(row), np.ndarray):
+                Image.fromarray(preview).save(file := io.BytesIO(), "JPEG", quality=85)
+                examples.append({"row": row, "image": base64.b64encode(file.getvalue()).decode()})
+            elif preview is not None:
+                examples.append({"row": row, "text": preview})
+        return examples
+
+
+def audit(
+    X: Any,
+    y: Any,
+    predicted: Any,
+    *,
+    model: PathName | None = None,
+    seed: int = 0,
+    device: str = "auto",
+) -> Audit:
+    """Find the slices of rows on which these predictions are worst.
+
+    `X` is a DataFrame, whose slices are rules, or else features, texts or paths of images, whose
+    slices are regions. `model` is the backbone that reads texts or images. Give rows that the
+    audited model was not trained on.
+    """
+    indexes = [own.index for own in (X, y, predicted) if isinstance(own, pd.Series | pd.DataFrame)]
+    if not all(own.equals(indexes[0]) for own in indexes if len(own) == len(indexes[0])):
+        raise InvalidData(
+            "X, y and predicted have different indexes, and rows pair up by position. Put them in "
+            "one order, or pass .to_numpy() if they are."
+        )
+    X, inputs = without_torch(X), None
+    if isinstance(X, str | dict) or not hasattr(X, "__len__") or hasattr(X, "toarray"):
+        raise InvalidData("Give X as a DataFrame, a dense array, or a list of texts or of paths.")
+    labels = as_labels("y", y, len(X))
+    correct = is_correct(labels, predicted)
+    if not isinstance(X, pd.DataFrame) and np.asarray(list(X[:1])).dtype.kind in "OU":
+        inputs = _media(X)
+        X = features_of(inputs, model, device)
+    elif model is not None:
+        raise InvalidData("model reads texts or images, and X holds neither. Drop it.")
+    return audited(X, labels, correct, inputs, seed)
+
+
+def audited(
+    rows: pd.DataFrame | FloatArray,
+    labels: Any,
+    correct: BoolArray,
+    inputs: Inputs | None,
+    seed: int,
+) -> Audit:
+    if len(correct) < 4 * FEWEST_ROWS:
+        raise InvalidData(f"An audit needs {4 * FEWEST_ROWS} rows or more, and has {len(correct)}.")
+    y, classes = encode(labels)
+    names, errors = list(map(str, classes)), Errors.halved(y, ~correct, seed)
+    if isinstance(rows, pd.DataFrame):
+        proposed = list(rules(rows, errors, names))
+    else:
+        proposed = list(regions(check_features("X", np.asarray(rows)), errors, names, seed))
+    if inputs is not None and inputs.kind == "text":
+        proposed = [_with_words(own, errors, inputs) for own in proposed]
+    found, records = tested([*proposed, *worst_class(errors, names)], errors), []
+    for own, p in found.items():
+        checked = correct[own.members & ~errors.finding]
+        low, high = exact_interval(checked.sum(), len(checked))
+        accuracy = checked.mean() if len(checked) else np.nan
+        size = own.members.sum()
+        records.append((own.description, size, accuracy, low, high, p < RISK, p, len(checked)))
+    slices = pd.DataFrame(records, columns=_COLUMNS)
+    slices = slices.astype({"low": float, "high": float, "confirmed": bool})
+    slices = slices.sort_values(["confirmed", "accuracy"], ascending=[False, True])
+    ordered = [list(found)[place] for place in slices.index]
+    return Audit(slices.reset_index(drop=True), ordered, errors, inputs)
+
+
+def features_of(inputs: Inputs, model: PathName | None, device: str) -> FloatArray:
+    """Of length 1, so that a region is a direction and not a size."""
+    from bench.api.embedding import embed_inputs
+
+    usual = BACKBONES["images" if inputs.kind == "image" else "text"]
+    x = embed_inputs(inputs, model or usual, device)
+    return x / np.linalg.norm(x, axis=1, keepdims=True).clip(1e-12)
+
+
+def _media(rows: Any) -> Inputs:
+    from bench.api.media import as_paths, as_texts
+    from bench.data.images import ImageInputs
+    from bench.data.pixels import image_suffixes
+
+    suffixes = tuple(image_suffixes())
+    if sum(str(row).lower().endswith(suffixes) for row in rows) < len(rows) / 2:
+        return as_texts(rows)
+    images = ImageInputs(Path(), as_paths(rows)).as_shown(None)
+    images.digest()  # names all the missing files at once
+    return images
+
+
+def _classes_of(found: Slice, errors: Errors) -> BoolArray:
+    return np.isin(errors.y, errors.y[found.members])
+
+
+def _with_words(found: Slice, errors: Errors, inputs: Inputs) -> Slice:
+    rows = np.flatnonzero(_classes_of(found, errors))
+    words = telling_words([str(inputs.preview(row)) for row in rows.tolist()], found.members[rows])
+    return replace(
+        found, description=": ".join(filter(None, [found.description, ", ".join(words)]))
+    )

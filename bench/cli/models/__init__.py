@@ -1,0 +1,1 @@
+"""Commands for a trained model: where it fails, and what it predicts."""

@@ -1,0 +1,1 @@
+"""Commands that pass runs on, check them and thin them out."""
