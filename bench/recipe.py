@@ -69,10 +69,15 @@ class Encoder(Params):
     image_size: int = Field(224, ge=8, description="side of the crop; hub models have their own")
     square_crop: bool = Field(False, description="scale an image's central square to the crop")
     max_length: int = Field(128, ge=8, description="tokens kept of a text")
+    prefix: str | None = Field(None, description="put before each text; default the model's prompt")
     workers: int | None = Field(None, ge=0, description="loader processes; default by free cores")
     # Not settings: planning reads these from the model's own configuration.
     preprocessing: SkipJsonSchema[Preprocessing | None] = None
     pooling_used: SkipJsonSchema[Pooling | None] = None
+    lower_case: SkipJsonSchema[bool | None] = None
+    unmasked: SkipJsonSchema[bool | None] = (
+        None  # a masked autoencoder, which is to see all patches
+    )
     # Nor is this: a last-layer method's `recipe` sets it to get `Stage1.moments`.
     moments: SkipJsonSchema[bool] = False
 
@@ -195,6 +200,7 @@ ADDED_KEYS = {
     for key in (
         *("frozen", "fixed", "features", "square_crop", "centre", "decay", "keep_statistics"),
         *("pooling", "preprocessing", "probe", "moments", "penalty", "leaves"),
+        *("prefix", "lower_case", "unmasked"),
     )
 }
 # Starting points for users' own data.

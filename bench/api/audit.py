@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bench.api.arguments import PathName, without_torch
-from bench.api.labels import as_labels, encode
+from bench.api.labels import as_labels, check_aligned, encode
 from bench.api.scores import exact_interval, is_correct
 from bench.data.checks import check_features
 from bench.errors import InvalidData
@@ -128,12 +128,7 @@ def audit(
     slices are regions. `model` is the backbone that reads texts or images. Give rows that the
     audited model was not trained on.
     """
-    indexes = [own.index for own in (X, y, predicted) if isinstance(own, pd.Series | pd.DataFrame)]
-    if not all(own.equals(indexes[0]) for own in indexes if len(own) == len(indexes[0])):
-        raise InvalidData(
-            "X, y and predicted have different indexes, and rows pair up by position. Put them in "
-            "one order, or pass .to_numpy() if they are."
-        )
+    check_aligned(X=X, y=y, predicted=predicted)
     X, inputs = without_torch(X), None
     if isinstance(X, str | dict) or not hasattr(X, "__len__") or hasattr(X, "toarray"):
         raise InvalidData("Give X as a DataFrame, a dense array, or a list of texts or of paths.")

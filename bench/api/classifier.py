@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bench.api.arguments import as_setting, torch_defaults, without_torch
 from bench.api.estimators.base import NO_GROUPS, GroupClassifier, as_invalid_data
-from bench.api.labels import as_labels, attributes_of, cross, encode
+from bench.api.labels import as_labels, attributes_of, cross, encode, group_cautions
 from bench.data import extremes
 from bench.data.checks import check_features, check_two_classes
 from bench.errors import BenchError
@@ -74,7 +74,7 @@ class RobustClassifier(GroupClassifier):
         from bench.training.devices import resolve_device
         from bench.training.predictor_files import predicts_as
 
-        self._forget()
+        self._start_fit(X, y, groups)
         with as_invalid_data(), torch_defaults():
             x, labels = self._features(X, reset=True), self._labels(y)
             classes, distinct = encode(as_labels("y", labels, len(x)))
@@ -93,6 +93,9 @@ class RobustClassifier(GroupClassifier):
             params = {key: as_setting(value) for key, value in dict(self.params or {}).items()}
             device = resolve_device(str(self.device))
             network, fit, weighted = fit_in_memory(method, params, rows, self._seed(), device)
+        for caution in group_cautions("the labelled rows", group, names):
+            if caution.startswith("Empty"):  # the fit has named the tiny ones among its own rows
+                warnings.warn(caution, stacklevel=2)
         self.classes_, self._network, self._predictor = distinct, network, fit.predictor
         if network is None and predicts_as(head := fit.predictor, LinearHead):
             weight, bias = head.weight.astype(float), head.bias.astype(float)

@@ -5,9 +5,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
+import torch
+
 from bench.api.arguments import PathName, as_setting, command, torch_defaults
 from bench.api.media import as_paths, as_texts
 from bench.data.images import ImageInputs
+from bench.data.text import TextInputs
 from bench.errors import BenchError
 from bench.inputs import Inputs
 from bench.recipe import SMALL_MODELS, Recipe
@@ -26,6 +29,7 @@ def embed(
     image_size: int | None = None,
     image_range: tuple[float, float] | None = None,
     max_length: int | None = None,
+    prefix: str | None = None,
     weights: PathName | None = None,
     device: str = "auto",
 ) -> FloatArray:
@@ -37,6 +41,7 @@ def embed(
     """
     given = {"model": model, "features": features, "pooling": pooling, "weights": weights}
     given |= {"image_size": image_size, "max_length": max_length}  # type: ignore[dict-item]
+    given["prefix"] = prefix
     settings = {key: as_setting(value) for key, value in given.items() if value is not None}
     recipe, where = Recipe.parse(settings, "stage1"), resolve_device(str(device))
     recipe = recipe.located()
@@ -50,11 +55,10 @@ def embed(
             inputs = _images(rows, image_range)
         recipe = settle(recipe, inputs.kind, keep_size=image_size is not None)
         applies = {*inputs.recipe_keys(), *["pooling"] * bool(recipe.pooling_used)}
-        unused = {"image_size", "max_length", "pooling"} & settings.keys() - applies
+        unused = {"image_size", "max_length", "pooling", "prefix"} & settings.keys() - applies
         for key in [*unused, *["image_range"] * bool(image_range and inputs.kind == "text")]:
             raise BenchError(f"{key} does not apply to {recipe.model}. Drop it.")
-        with repeatable(where):
-            return frozen_network(recipe, inputs).to(where).features(inputs)
+        return _features(recipe, inputs, where)
 
 
 def embed_inputs(inputs: Inputs, model: PathName, device: str) -> FloatArray:
@@ -62,10 +66,16 @@ def embed_inputs(inputs: Inputs, model: PathName, device: str) -> FloatArray:
     recipe = Recipe.parse({"model": as_setting(model)}, "stage1").located()
     if recipe.model in SMALL_MODELS or kind_read_by(recipe.model) != inputs.kind:
         raise BenchError(f"{model} is no pretrained model that reads {inputs.kind}s. Name another.")
-    where = resolve_device(device)
-    with torch_defaults(), repeatable(where):
-        recipe = settle(recipe, inputs.kind, keep_size=False)
-        return frozen_network(recipe, inputs).to(where).features(inputs)
+    with torch_defaults():
+        return _features(settle(recipe, inputs.kind), inputs, resolve_device(device))
+
+
+def _features(recipe: Recipe, inputs: Inputs, device: torch.device) -> FloatArray:
+    network = frozen_network(recipe, inputs).to(device)
+    for caution in inputs.cautions(recipe) if isinstance(inputs, TextInputs) else ():
+        warnings.warn(caution.replace("stage1.", ""), stacklevel=3)
+    with repeatable(device):
+        return network.features(inputs)
 
 
 def _images(rows: Iterable[Any], image_range: tuple[float, float] | None) -> ImageInputs:

@@ -1,17 +1,47 @@
 """Classes and attributes of any type, and the groups that crossing them gives."""
 
 import warnings
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bench.api.arguments import without_torch
+from bench.data.cautions import sparse_sizes
 from bench.data.groups import check_group_count
 from bench.errors import InvalidData
+from bench.sources.tables.values import category_key
 from bench.support.arrays import Array, IntArray
 
 _FEW_GROUPS = 40
+
+
+def check_aligned(**given: Any) -> None:
+    """Rows pair up by position. Other labels altogether may be a reset index, so they only warn."""
+    indexes = {k: v.index for k, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)}
+    for (first, ours), (second, theirs) in combinations(indexes.items(), 2):
+        if len(ours) != len(theirs) or ours.equals(theirs):
+            continue
+        problem = (
+            f"{first} and {second} have different indexes, and rows pair up by position. Put them "
+            "in one order, or pass .to_numpy() if they are."
+        )
+        if set(ours) == set(theirs):
+            raise InvalidData(problem)
+        warnings.warn(problem, stacklevel=3)
+
+
+def group_cautions(where: str, ids: IntArray, names: list[tuple[Any, ...]]) -> list[str]:
+    """Of the groups that `cross` gave, and of those that a class and an attribute could make."""
+    sizes = dict(zip(names, np.bincount(ids[ids >= 0]).tolist(), strict=True))
+    classes, attributes = dict.fromkeys(n[:1] for n in names), dict.fromkeys(n[1:] for n in names)
+    are_group_ids = len(classes) < len(attributes) == len(names)  # each is of one class
+    if not are_group_ids:
+        sizes = {c + a: sizes.get(c + a, 0) for c, a in product(classes, attributes)}
+    cautions = sparse_sizes(where, {", ".join(map(str, name)): n for name, n in sizes.items()})
+    advice = " If an attribute is a measurement, cut it into bins." * (len(names) > _FEW_GROUPS)
+    return [caution + advice for caution in cautions]
 
 
 def as_labels(name: str, values: Any, n_rows: int | None = None) -> Array:
@@ -76,6 +106,8 @@ def _attributes(groups: Any, n_rows: int) -> pd.DataFrame:
     if groups is None:
         return pd.DataFrame(index=range(n_rows))
     groups = without_torch(groups)
+    if isinstance(groups, pd.Series) and len(groups) and isinstance(groups.iloc[0], tuple):
+        groups = [own if isinstance(own, tuple) else (own,) for own in groups]
     try:
         attributes = pd.DataFrame(list(groups) if isinstance(groups, tuple) else groups)
     except (ValueError, TypeError):
@@ -84,22 +116,22 @@ def _attributes(groups: Any, n_rows: int) -> pd.DataFrame:
             "group with None in each of its attributes."
         ) from None
     _check_length("groups", len(attributes), n_rows)
-    texts = {
-        value
-        for _, column in attributes.items()
-        for value in column.unique()
-        if isinstance(value, str)
-    }
-    for text in texts & {"nan", "<NA>"}:
-        raise InvalidData(
-            f"groups holds the text '{text}', which is what a missing value becomes among texts. "
-            "Mark rows without a group with None, as in np.where(known, place, None)."
-        )
-    if "None" in texts:
+    values = {value for _, column in attributes.items() for value in column.unique().tolist()}
+    texts = {value for value in values if isinstance(value, str)}
+    others = values - texts
+    codes = -1 in others and all(pd.isna(own) or own == -1 or _is_code(own) for own in others)
+    for doubtful in ["the text 'None'"] * ("None" in texts) + ["-1"] * codes:
         warnings.warn(
-            "The text 'None' in groups counts as a value, not as a missing one.", stacklevel=4
+            f"In groups, {doubtful} counts as a value, not as a missing one. Mark a row without a "
+            "group with None or NaN.",
+            stacklevel=4,
         )
-    return attributes
+    unknown = [text for text in texts if not category_key(text)]  # blank, NA and the like
+    return attributes.astype(object).mask(attributes.isin(unknown)) if unknown else attributes
+
+
+def _is_code(value: Any) -> bool:
+    return isinstance(value, int | float) and value >= 0
 
 
 def _check_length(name: str, length: int, n_rows: int | None) -> None:

@@ -1,6 +1,6 @@
 """Texts and image paths in memory, as inputs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Set
 from os import PathLike, fspath
 from typing import Any
 
@@ -40,6 +40,10 @@ def as_paths(rows: Iterable[Any]) -> Array:
 def _as_table(rows: Iterable[Any]) -> Array:
     if isinstance(rows, str | PathLike) or not isinstance(rows, Iterable):
         raise InvalidData("Give the model a list of one or more rows.")
+    if isinstance(rows, Mapping | Set):
+        raise InvalidData(f"Give the rows as a list, and not as a {type(rows).__name__}.")
+    if hasattr(rows, "to_pylist"):  # Arrow's
+        rows = rows.to_pandas()  # type: ignore[attr-defined]
     # A DataFrame would yield its columns' names.
     listed = rows.to_numpy().tolist() if hasattr(rows, "to_numpy") else list(rows)
     if not listed:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bench.api.labels import as_labels, cross
+from bench.api.labels import as_labels, check_aligned, cross, group_cautions
 from bench.errors import InvalidData
 
 _RISK = 0.05
@@ -15,17 +15,20 @@ _RISK = 0.05
 def group_scores(y_true: Any, y_pred: Any, groups: Any, intervals: bool = False) -> Any:
     """The accuracy of each class × attributes group, as a Series.
 
-    `groups` holds each row's attribute or attributes. Rows with None or NaN there are left out.
+    `groups` holds each row's attribute or attributes. Rows with None, NaN or NA are left out.
     With `intervals` it is a DataFrame, with each group's counts and exact 95% interval.
     """
     if groups is None:
         raise InvalidData("groups is None. Give each row's attribute or attributes.")
+    check_aligned(y_true=y_true, y_pred=y_pred, groups=groups)
     truth = as_labels("y_true", y_true)
     correct = is_correct(truth, y_pred)
     ids, names = cross(truth, groups)
     known, index = ids >= 0, pd.MultiIndex.from_tuples(names)
     rows, right = np.bincount(ids[known]), np.bincount(ids[known], correct[known]).astype(int)
     if not intervals:
+        for caution in group_cautions("the scored rows", ids, names):
+            warnings.warn(caution, stacklevel=2)
         return pd.Series(right / rows, index, name="accuracy")
     low, high = exact_interval(right, rows)
     columns = {"accuracy": right / rows, "rows": rows, "correct": right, "low": low, "high": high}

@@ -24,7 +24,10 @@ def absent_classes(where: str, y: IntArray, names: Sequence[str]) -> list[str]:
 
 def sparse_groups(split: str, groups: BoolArray, names: Sequence[str]) -> list[str]:
     """A warning that names the empty groups, and one that names the tiny ones."""
-    sizes = dict(zip(names, groups.sum(axis=0), strict=True))
+    return sparse_sizes(split, dict(zip(names, groups.sum(axis=0), strict=True)))
+
+
+def sparse_sizes(split: str, sizes: Mapping[str, int]) -> list[str]:
     empty = {name: None for name, size in sizes.items() if size == 0}
     tiny = {name: int(size) for name, size in sizes.items() if 0 < size < TINY_GROUP}
     kinds: dict[str, Mapping[str, int | None]] = {

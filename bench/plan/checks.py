@@ -8,12 +8,13 @@ import numpy as np
 from bench.data import Outline
 from bench.data.cautions import absent_classes, sparse_groups
 from bench.data.checks import check_two_classes
+from bench.data.text import TextInputs
 from bench.errors import BenchError
 from bench.inputs import ArrayInputs
 from bench.method import Budget, LastLayerMethod
 from bench.plan.workspace import Setup, Workspace
 from bench.protocol import AUTHORS_HELDOUT
-from bench.recipe import Recipe
+from bench.recipe import SMALL_MODELS, Recipe
 from bench.store.config import Run
 from bench.support import progress
 from bench.support.arrays import digest
@@ -68,6 +69,16 @@ def warn_about(setup: Setup) -> list[str]:
     warnings += sparse_groups("test", data.test.membership(), data.group_names)
     if setup.recipe and setup.recipe.heldout and getattr(setup.method, "uses_heldout", False):
         warnings += _heldout_warnings(setup, setup.recipe)
+    frozen = setup.frozen
+    source, recipe = (
+        (frozen.extracted or frozen.data, frozen.recipe) if frozen else (data, setup.recipe)
+    )
+    if (
+        recipe
+        and recipe.model not in SMALL_MODELS
+        and isinstance(texts := source.train.inputs, TextInputs)
+    ):
+        warnings += texts.cautions(recipe)
     for warning in warnings:
         progress.warn(f"{setup.run.config.dataset}: {warning}")
     return warnings

@@ -19,7 +19,7 @@ from bench.store.config import Config, Protocol
 from bench.store.migrations.corrections import corrections
 
 NOTHING_TRAINS = "stage1.checkpoint replaces training"
-_INPUT_KEYS = {"augment", "image_size", "square_crop", "max_length"}
+_INPUT_KEYS = {"augment", "image_size", "square_crop", "max_length", "prefix"}
 
 # A method, a part of one, "stage1" or "data" -> key -> value
 Settings = Mapping[str, Mapping[str, Any]]

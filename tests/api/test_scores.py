@@ -45,7 +45,6 @@ def test_rows_without_a_group_are_left_out(groups):
         ((["a", np.nan], ["a", "a"], [0, 0]), "y_true is NaN or None at row 1"),
         ((["0", "1"], [0, 1], [0, 0]), "is text"),
         (([0, 1], [0.2, 0.9], [0, 0]), "not probabilities"),
-        (([0, 1], [0, 1], np.array(["a", np.nan])), "the text 'nan'"),
     ],
 )
 def test_bad_input_is_named(arguments, message):

@@ -228,3 +228,14 @@ def test_a_config_file_finds_any_file_or_folder_beside_it(bench, tmp_path):
         "waterbirds (own)",
         "rows.export",
     }
+
+
+def test_a_stray_cell_of_a_workbook_is_named(bench, tmp_path):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    for row in (["y", "a", "f"], [0, 0, 1.5], [1, 1, 2.5]):
+        book.active.append(row)
+    book.active.cell(990_000, 100, "x")
+    book.save(tmp_path / "stray.xlsx")
+    assert "CV990000" in bench.refuses("data", "check", tmp_path / "stray.xlsx")

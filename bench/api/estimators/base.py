@@ -1,5 +1,6 @@
 """What our scikit-learn estimators have in common."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
@@ -13,7 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from bench.api.arguments import without_torch
-from bench.api.labels import as_labels
+from bench.api.labels import as_labels, check_aligned
 from bench.api.scores import worst_group_score
 from bench.errors import BenchError, InvalidData
 from bench.support.arrays import Array, FloatArray
@@ -21,6 +22,11 @@ from bench.support.arrays import Array, FloatArray
 NO_GROUPS = (
     "fit got no groups, so each class is one group. Inside GridSearchCV or cross_validate, "
     "groups reach it only after sklearn.set_config(enable_metadata_routing=True)."
+)
+_PLAIN_ACCURACY = (
+    "fit got groups and score did not, so this is plain accuracy, and a search would rank by it. "
+    "Call score(X, y, groups=...), whose third place is sample_weight. Inside a search, groups "
+    "reach it only after sklearn.set_config(enable_metadata_routing=True)."
 )
 
 
@@ -30,6 +36,7 @@ class GroupClassifier(ClassifierMixin, BaseEstimator):
     __metadata_request__score = {"groups": True}  # noqa: RUF012
 
     classes_: Array
+    _had_groups = False
     random_state: int | np.random.RandomState | None
 
     def decision_function(self, X: Any) -> FloatArray:
@@ -47,7 +54,10 @@ class GroupClassifier(ClassifierMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
         """Worst-group accuracy if `groups` is given, and otherwise plain accuracy."""
+        check_aligned(X=X, y=y, groups=groups)
         if groups is None:
+            if self._had_groups:
+                warnings.warn(_PLAIN_ACCURACY, stacklevel=2)
             return super().score(X, without_torch(y), sample_weight)
         if sample_weight is not None:
             raise InvalidData("Worst-group accuracy takes no sample_weight. Drop it, or groups.")
@@ -59,7 +69,9 @@ class GroupClassifier(ClassifierMixin, BaseEstimator):
     def _logits(self, X: Any) -> FloatArray:
         raise NotImplementedError
 
-    def _forget(self) -> None:
+    def _start_fit(self, X: Any, y: Any, groups: Any) -> None:
+        check_aligned(X=X, y=y, groups=groups)
+        self._had_groups = groups is not None
         for fitted in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, fitted)
 

@@ -21,9 +21,8 @@ from sklearn.utils.validation import check_is_fitted
 from bench.api.arguments import as_setting, torch_defaults, without_torch
 from bench.api.estimators.attribute_features import AttributeFeatures
 from bench.api.estimators.base import NO_GROUPS, GroupClassifier, as_invalid_data
-from bench.api.labels import attributes_of, cross
+from bench.api.labels import attributes_of, cross, group_cautions
 from bench.data import Split
-from bench.data.cautions import sparse_groups
 from bench.data.checks import check_two_classes
 from bench.data.groups import membership
 from bench.data.metrics import score
@@ -80,7 +79,7 @@ class LevelledClassifier(MetaEstimatorMixin, GroupClassifier):
         from bench.adjustment import Adjusting
         from bench.execution.chance import chance_flags
 
-        self._forget()
+        self._start_fit(X, y, groups)
         with as_invalid_data(), torch_defaults():
             if (kind := registry.adjustments().get(str(self.how))) is None:
                 raise unknown("how", str(self.how), registry.adjustments())
@@ -101,8 +100,7 @@ class LevelledClassifier(MetaEstimatorMixin, GroupClassifier):
             shifts, prices = adjusting.candidates()
             index, self._strength = prices.within(adjustment.params.max_cost)
             predicted = adjusting.out_of_fold().argmax(axis=1)
-        titles = [", ".join(map(str, name)) for name in names]
-        cautions = sparse_groups("the labelled rows", members, titles)
+        cautions = group_cautions("the labelled rows", group, names)
         flags = chance_flags(rows, predicted, ArrayInputs(logits))
         for caution in [*cautions, *(f"{self.how}: {flag}." for flag in flags)]:
             warnings.warn(caution, stacklevel=2)

@@ -14,6 +14,7 @@ from bench.sources.formats.records import HEADER_WITHIN, Header, Record, collect
 from bench.sources.formats.sheet import Reading, Sheet, listing
 
 _FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})([0-9]{1,7})"[^>]*(?<!/)><[vfi]')
+_QUICKLY_READ, _MOST_CELLS_A_FILLED_ONE = 2_000_000, 1000
 
 
 def read_workbook(path: Path, reading: Reading) -> Sheet:
@@ -85,18 +86,24 @@ def _check_extent(path: Path) -> None:
         for name in archive.namelist():
             if not name.startswith("xl/worksheets/"):
                 continue
-            n_rows = n_columns = 0
+            n_rows = n_columns = n_filled = 0
             with archive.open(name) as member:
                 text = b""
                 while chunk := member.read(2**20):
                     text = text[-200:] + chunk
                     if cells := _FILLED_CELL.findall(text):
+                        n_filled, last = n_filled + len(cells), b"".join(cells[-1]).decode()
                         n_rows = max(n_rows, int(cells[-1][1]))
                         n_columns = max(n_columns, *map(_column_number, {own for own, _ in cells}))
             if n_rows * n_columns > limits.WORKBOOK_CELLS:
                 raise BenchError(
                     f"A sheet reaches to row {n_rows:,} and column {n_columns:,}, and the limit is "
                     f"{limits.WORKBOOK_CELLS:,} cells. Delete stray cells, or save it as CSV."
+                )
+            if n_rows * n_columns > max(_QUICKLY_READ, n_filled * _MOST_CELLS_A_FILLED_ONE):
+                raise BenchError(
+                    f"A sheet has {n_filled:,} filled cells, but reaches to row {n_rows:,} and "
+                    f"column {n_columns:,}. Its last is {last}. Delete the stray cells."
                 )
 
 

@@ -16,6 +16,11 @@ Library = Literal["torchvision", "timm", "vision", "text"]
 
 
 def library_of(model: str, kind: Kind) -> Library:
+    if Path(model, "adapter_config.json").is_file():
+        raise BenchError(
+            f"{model} holds a LoRA or other PEFT adapter, which bench does not apply. Merge it "
+            "with peft's merge_and_unload(), and save that model to a new folder."
+        )
     if kind == "text":
         return "text"
     if "/" not in model and not Path(model, "config.json").is_file():
@@ -71,7 +76,13 @@ def _own_settings(recipe: Recipe, kind: Kind, keep_size: bool, _content: str) ->
     library = library_of(own["model"], kind)
     if library == "torchvision":
         return {"pooling": None}
-    if library != "text":
+    if library == "text":
+        from bench.training.models.text_models import declared_handling
+
+        own |= declared_handling(recipe)
+    else:
+        config = hub.read_config(hub.required_file(own["model"], "config.json"))
+        own["unmasked"] = bool(library == "vision" and config.get("mask_ratio")) or None
         from bench.training.models import timm_models, vision_models
 
         steps = (timm_models if library == "timm" else vision_models).own_preprocessing(

@@ -12,6 +12,7 @@ from bench.support import hub, progress
 from bench.training.models.transformers_models import TransformersFeaturizer
 
 _BERT_UNCASED_TOKENS = 30_522
+_SENTENCE_FILES = "config_sentence_transformers.json", "sentence_bert_config.json"
 _SENTENCE_POOLINGS: dict[str, Pooling] = {
     "mean": "mean",
     "mean_tokens": "mean",
@@ -102,3 +103,28 @@ class TextFeaturizer(TransformersFeaturizer):
         if "Dense" in folders:
             progress.warn(f"The features of {self.name} are taken before its Dense module.")
         return _SENTENCE_POOLINGS[mode]
+
+
+def declared_handling(recipe: Recipe) -> dict[str, Any]:
+    """The prompt and the casing that a sentence-transformers model asks for."""
+
+    def declared(file: str) -> dict[str, Any]:
+        path = hub.optional_file(recipe.model, file)
+        return hub.read_config(path) if path else {}
+
+    try:
+        if not hub.optional_file(recipe.model, "modules.json"):
+            return {}
+    except hub.HubUnreachable:  # the choice of its pooling says so
+        return {}
+    try:
+        prompts, casing = map(declared, _SENTENCE_FILES)
+    except hub.HubUnreachable:
+        progress.warn(f"Without the hub there is no telling whether {recipe.model} has a prompt.")
+        return {}
+    prompt = (prompts.get("prompts") or {}).get(prompts.get("default_prompt_name")) or None
+    lowers = casing.get("do_lower_case") and not getattr(
+        load_tokenizer(recipe.model), "do_lower_case", False
+    )
+    prefix = prompt if recipe.prefix is None else recipe.prefix
+    return {"prefix": prefix, "lower_case": bool(lowers) or None}

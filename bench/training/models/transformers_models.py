@@ -34,6 +34,8 @@ class TransformersFeaturizer(nn.Module, ABC):
         self.name = recipe.model
         self.pooling: Pooling | None = recipe.pooling
         config = self._config()
+        if recipe.unmasked:
+            config.mask_ratio = 0.0
         auto = getattr(
             transformers, self.classifier_class if self.pooling == "head" else "AutoModel"
         )

@@ -1,0 +1,61 @@
+"""Notebook mistakes that would give a plausible, wrong number."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from sklearn.linear_model import LogisticRegression
+
+import bench
+from bench.api.media import as_texts
+
+ESTIMATORS = [
+    bench.RobustClassifier("balanced-head"),
+    bench.LevelledClassifier(LogisticRegression(), "threshold"),
+]
+
+
+@pytest.fixture
+def rows():
+    rng = np.random.default_rng(0)
+    y, a = rng.integers(2, size=(2, 200))
+    return pd.DataFrame({"u": y + rng.normal(size=200), "y": y, "a": a})
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_estimators_speak_up(rows, estimator):
+    x, y, a = rows[["u"]], rows.y, rows.a
+    with pytest.raises(bench.BenchError, match="X and groups have different indexes"):
+        estimator.fit(x, y, a.sort_values())
+    with pytest.warns(UserWarning, match="Empty in the labelled rows.*'0, 1', '1, 0'"):
+        estimator.fit(x, y, groups=y)
+    with pytest.warns(UserWarning, match="plain accuracy"):
+        estimator.fit(x, y, a).score(x, y)
+
+
+def test_scores_speak_up(rows):
+    with pytest.raises(bench.BenchError, match="different indexes"):
+        bench.worst_group_score(rows.y, rows.y.sort_values(), rows.a)
+    cases = {
+        "different indexes": rows.a.set_axis(rows.index + 7),
+        "-1 counts as a value": rows.a - 1,
+        "Tiny in the scored rows.*cut it into bins": rows.index // 6,
+    }
+    for message, groups in cases.items():
+        with pytest.warns(UserWarning, match=message):
+            assert bench.worst_group_score(rows.y, rows.y, groups) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("marker", [None, "", " ", "NA", "n/a", "nan", "<NA>"])
+def test_a_marker_is_no_group(rows, marker):
+    place = [marker, *np.array(["land", "water"])[rows.a[1:]].tolist()]
+    predicted = rows.y ^ (rows.index == 0)
+    for groups in (place, pd.Series([(own, "x") for own in place])):
+        assert list(bench.group_scores(rows.y, predicted, groups)) == [1] * 4
+
+
+def test_a_dictionarys_keys_are_never_rows():
+    with pytest.raises(bench.BenchError, match="not as a dict"):
+        as_texts({"r1": "good food"})
+    assert list(as_texts(pa.array(["good", "dull"])).columns[0]) == ["good", "dull"]
