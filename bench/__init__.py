@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from bench.support.version import VERSION
 
 if TYPE_CHECKING:
+    from bench.api.asking import rows_to_label
     from bench.api.audit import Audit, audit
     from bench.api.classifier import RobustClassifier
     from bench.api.embedding import embed
@@ -38,6 +39,7 @@ __all__ = [
     "load_model",
     "load_results",
     "plot",
+    "rows_to_label",
     "run",
     "table",
     "worst_group_interval",
@@ -45,6 +47,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "api.asking": ("rows_to_label",),
     "api.audit": ("Audit", "audit"),
     "api.classifier": ("RobustClassifier",),
     "api.embedding": ("embed",),

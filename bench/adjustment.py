@@ -11,6 +11,7 @@ from pydantic import Field
 from bench.data import Split
 from bench.errors import BenchError
 from bench.inputs import ArrayInputs, Inputs
+from bench.labelling.spread import spread
 from bench.levelling.objective import Objective, finite
 from bench.levelling.price import MEAN_SHARES, Prices
 from bench.method import Part
@@ -62,6 +63,9 @@ class Shifted(Predictor, kind="shifted"):
         base, inputs = on_features(self.base, inputs)
         return logits_of(base, inputs, self.n_classes) + self.strength * self.shift.logits(inputs)
 
+    def traced(self, x: Any) -> Any:
+        return self.base.traced(x) + self.strength * self.shift.traced(x)
+
 
 def on_features(predictor: Any, inputs: Inputs) -> tuple[Any, Inputs]:
     """A network of images or text as its head and its features, so that one pass gives both."""
@@ -86,6 +90,25 @@ class Adjusting:
     mean_weights: FloatArray | None
     seed: int
     device: "torch.device"
+
+    @classmethod
+    def of(
+        cls,
+        adjustment: Adjustment,
+        rows: Split,
+        logits: FloatArray,
+        mean_weights: FloatArray | None,
+        seed: int,
+        device: "torch.device",
+    ) -> "Adjusting":
+        """Rows without a group are given one, or else left out."""
+        used = rows.take(rows.labelled)
+        if adjustment.spreads:
+            used = spread(rows, logits.shape[1], stream(seed, "spread"))
+        if used.membership().shape[1] != rows.membership().shape[1]:
+            mean_weights = None
+        logits = logits[np.isin(rows.rows, used.rows)]
+        return cls(adjustment, used, logits, mean_weights, seed, device)
 
     def candidates(
         self, mask: Any = None, mean_shares: Sequence[float] = MEAN_SHARES

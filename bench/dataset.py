@@ -21,6 +21,9 @@ class DataParams(Params):
     group_labels: int | None = Field(
         None, ge=2, description="validation rows kept of each group; default all"
     )
+    hide_labels: bool | None = Field(
+        None, description="group_labels keeps the other rows too, without their groups"
+    )
 
 
 class Dataset(ABC):

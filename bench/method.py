@@ -100,6 +100,7 @@ class Part(ABC):
     version: ClassVar[int] = 1  # raise it when a fix changes results, so old runs stay apart
     # What it reads beside classes and groups: "attributes", "validation attributes" or "units".
     reads: ClassVar[Collection[str]] = ()
+    spreads: ClassVar[bool] = False  # whether it uses the validation rows that lack a group
     # Which of logistic and trees can serve it, and the parameters that they leave without effect.
     learners: ClassVar[Collection[str]] = ()
     sgd_keys: ClassVar[Collection[str]] = ()

@@ -35,6 +35,10 @@ class Predictor:
     def probabilities(self, inputs: Inputs) -> FloatArray:
         return softmax(_logits(self, inputs))
 
+    def traced(self, x: Any) -> Any:
+        """`logits` in torch's operations, from a float64 tensor of features, for ONNX."""
+        raise BenchError(f"{type(self).__name__} has no ONNX form. Drop --format.")
+
     def state(self) -> Mapping[str, Any]:
         """Arrays, JSON values, other predictors, and lists and dictionaries of those."""
         return vars(self)
@@ -112,6 +116,11 @@ class LinearHead(Predictor, kind="linear"):
         weight = self.weight.astype(np.float64).T
         return np.concatenate([block @ weight for block in _blocks(x)]) + self.bias
 
+    def traced(self, x: Any) -> Any:
+        missing = ((2 - len(self.bias), 0),) if len(self.bias) == 1 else ((0, 0),)
+        weight, bias = np.pad(self.weight, (*missing, (0, 0))), np.pad(self.bias, missing)
+        return x @ x.new_tensor(weight.T) + x.new_tensor(bias.clip(-_LARGEST_LOGIT, _LARGEST_LOGIT))
+
 
 @dataclass(frozen=True, eq=False)
 class PrototypeHead(Predictor, kind="prototypes"):
@@ -126,6 +135,14 @@ class PrototypeHead(Predictor, kind="prototypes"):
         """The logarithm of the members' mean probability."""
         votes = np.concatenate([self._mean_vote(block) for block in _blocks(x)])
         return np.log(votes.clip(min=np.finfo(np.float64).tiny))
+
+    def traced(self, x: Any) -> Any:
+        rows = (x - x.new_tensor(self.centre)) / x.new_tensor(self.spread)
+        rows = rows - rows.mean(1, keepdim=True)
+        rows = rows / (rows * rows).sum(1, keepdim=True).sqrt().clamp(min=1e-30)
+        cosines = rows @ x.new_tensor(self.prototypes).mT
+        distances = (2 - 2 * cosines).clamp(min=0).sqrt() * x.new_tensor(self.scales[:, None, None])
+        return (-distances).softmax(2).mean(0).clamp(min=1e-30).log()
 
     def _mean_vote(self, x: FloatArray) -> FloatArray:
         rows = directions((x.astype(np.float64) - self.centre) / self.spread)

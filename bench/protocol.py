@@ -110,8 +110,16 @@ class Allocation:
         if self.budget.val != "fit":
             given = [split.without_groups() for split in given]
 
+        def every() -> Split:
+            return given[0].joined(given[1]) if given[1:] else given[0]
+
         def whole() -> Split:
-            return (given[0].joined(given[1]) if given[1:] else given[0]).take(self.kept)
+            return every().take(self.kept)
+
+        def with_unlabelled() -> Split:
+            unlabelled, rows = ~self.validation.labelled, every()
+            rows = rows.hiding(unlabelled) if self.budget.val == "fit" else rows
+            return rows.take(self.kept | unlabelled)
 
         in_target, in_val = self._halves
         if self.conditions.shared_target:
@@ -127,6 +135,7 @@ class Allocation:
             "seed": self.seed,
             "select": self.select,
             "_validation": whole,
+            "_with_unlabelled": None if self.validation.unlabelled is None else with_unlabelled,
             "_worst_group": self._worst_group,
         }
 
@@ -175,13 +184,21 @@ class Allocation:
     @cached_property
     def validation(self) -> Split:
         """The labels of every validation row: the data's val, then its target if it has one."""
+        return self._given.hiding(~self._within_limit & bool(self.conditions.hide_labels))
+
+    @cached_property
+    def _given(self) -> Split:
         return labels_of([own for own in (self.data.val, self.data.target) if own is not None])
 
     @cached_property
     def kept(self) -> BoolArray:
-        """The validation rows left by `data.group_labels`."""
-        ids, limit = self.validation.group_ids(), self.conditions.group_labels
-        if limit is None or self.budget.val == "none":
+        """The rows of `task.validation`. With any use of groups, those that have one."""
+        return (self._within_limit & self._given.labelled) | (self.budget.val == "none")
+
+    @cached_property
+    def _within_limit(self) -> BoolArray:
+        ids, limit = self._given.group_ids(), self.conditions.group_labels
+        if limit is None:
             return np.ones(len(ids), bool)
         rng = stream(self.seed, "group labels")
         if self.data.target is None:

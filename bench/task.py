@@ -27,11 +27,17 @@ class Task:
     _validation: Callable[[], Split]
     _worst_group: Callable[[Split, IntArray], float]
     select: Rule | None = field(default=None, kw_only=True)  # --select, unless that is idle
+    _with_unlabelled: Callable[[], Split] | None = field(default=None, kw_only=True)
 
     @cached_property
     def validation(self) -> Split:
         """Target and val together, for methods that need no halves."""
         return self._validation()
+
+    @cached_property
+    def with_unlabelled(self) -> Split:
+        """`validation`, and among its rows those whose group is not known."""
+        return self._with_unlabelled() if self._with_unlabelled else self.validation
 
     def worst_group(self, rows: Split, predicted: IntArray) -> float:
         """Worst-group accuracy on validation rows, whose groups it hides; or `select`'s score."""

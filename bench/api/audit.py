@@ -1,7 +1,5 @@
 """Where a model fails, without group labels."""
 
-import base64
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bench.api.arguments import PathName, without_torch
+from bench.api.arguments import PathName
 from bench.api.labels import as_labels, check_aligned, encode
+from bench.api.media import example, rows_or_media
 from bench.api.scores import exact_interval, is_correct
 from bench.data.checks import check_features
 from bench.errors import InvalidData
@@ -99,18 +98,9 @@ class Audit:
 
     def _examples(self, among: BoolArray) -> list[dict[str, Any]]:
         """Drawn at random, so that they do not flatter the slice."""
-        from PIL import Image
-
         assert self._inputs is not None
-        examples: list[dict[str, Any]] = []
         rows = np.random.default_rng(0).permutation(np.flatnonzero(among))
-        for row in rows[: _EXAMPLES[self._inputs.kind]].tolist():
-            if isinstance(preview := self._inputs.preview(row), np.ndarray):
-                Image.fromarray(preview).save(file := io.BytesIO(), "JPEG", quality=85)
-                examples.append({"row": row, "image": base64.b64encode(file.getvalue()).decode()})
-            elif preview is not None:
-                examples.append({"row": row, "text": preview})
-        return examples
+        return [example(self._inputs, row) for row in rows[: _EXAMPLES[self._inputs.kind]].tolist()]
 
 
 def audit(
@@ -129,17 +119,12 @@ def audit(
     audited model was not trained on.
     """
     check_aligned(X=X, y=y, predicted=predicted)
-    X, inputs = without_torch(X), None
-    if isinstance(X, str | dict) or not hasattr(X, "__len__") or hasattr(X, "toarray"):
-        raise InvalidData("Give X as a DataFrame, a dense array, or a list of texts or of paths.")
-    labels = as_labels("y", y, len(X))
+    rows = rows_or_media(X, model)
+    labels = as_labels("y", y, len(rows))
     correct = is_correct(labels, predicted)
-    if not isinstance(X, pd.DataFrame) and np.asarray(list(X[:1])).dtype.kind in "OU":
-        inputs = _media(X)
-        X = features_of(inputs, model, device)
-    elif model is not None:
-        raise InvalidData("model reads texts or images, and X holds neither. Drop it.")
-    return audited(X, labels, correct, inputs, seed)
+    if isinstance(rows, Inputs):
+        return audited(features_of(rows, model, device), labels, correct, rows, seed)
+    return audited(rows, labels, correct, None, seed)
 
 
 def audited(
@@ -180,19 +165,6 @@ def features_of(inputs: Inputs, model: PathName | None, device: str) -> FloatArr
     usual = BACKBONES["images" if inputs.kind == "image" else "text"]
     x = embed_inputs(inputs, model or usual, device)
     return x / np.linalg.norm(x, axis=1, keepdims=True).clip(1e-12)
-
-
-def _media(rows: Any) -> Inputs:
-    from bench.api.media import as_paths, as_texts
-    from bench.data.images import ImageInputs
-    from bench.data.pixels import image_suffixes
-
-    suffixes = tuple(image_suffixes())
-    if sum(str(row).lower().endswith(suffixes) for row in rows) < len(rows) / 2:
-        return as_texts(rows)
-    images = ImageInputs(Path(), as_paths(rows)).as_shown(None)
-    images.digest()  # names all the missing files at once
-    return images
 
 
 def _classes_of(found: Slice, errors: Errors) -> BoolArray:

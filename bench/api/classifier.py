@@ -67,7 +67,7 @@ class RobustClassifier(GroupClassifier):
 
         Rows with None or NaN there are for training, and the others are validation. If every row
         has a group, a last-layer method that needs training rows takes half of each group, and
-        any other method takes 80%.
+        any other method takes 80%. If few rows have one, CMR and `level` infer it for others.
         """
         from bench import registry
         from bench.api.estimators.in_memory import Rows, fit_in_memory

@@ -95,6 +95,10 @@ def cross(y: Array, groups: Any) -> tuple[IntArray, list[tuple[Any, ...]]]:
     return ids, list(zip(*parts, strict=True))
 
 
+def has_labels(groups: Any, n_rows: int) -> bool:
+    return bool(_attributes(groups, n_rows).notna().all(axis=1).any())
+
+
 def attributes_of(names: list[tuple[Any, ...]]) -> IntArray:
     """Of each group that `cross` names, numbered in the attributes' order."""
     columns = [encode(np.array(own, object))[0] for own in zip(*names, strict=True)]

@@ -1,14 +1,51 @@
 """Texts and image paths in memory, as inputs."""
 
+import base64
+import io
 from collections.abc import Iterable, Mapping, Set
 from os import PathLike, fspath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image, ImageOps
 
+from bench.api.arguments import without_torch
+from bench.data.images import ImageInputs
+from bench.data.pixels import image_suffixes, to_rgb
 from bench.data.text import TextInputs
 from bench.errors import InvalidData
+from bench.inputs import Inputs
 from bench.support.arrays import Array
+
+
+def rows_or_media(rows: Any, model: object) -> Any:
+    """A DataFrame or features as they are, and texts or paths of images as `Inputs`."""
+    rows = without_torch(rows)
+    if isinstance(rows, str | dict) or not hasattr(rows, "__len__") or hasattr(rows, "toarray"):
+        raise InvalidData("Give X as a DataFrame, a dense array, or a list of texts or of paths.")
+    if hasattr(rows, "columns") or np.asarray(list(rows[:1])).dtype.kind not in "OU":
+        if model is not None:
+            raise InvalidData("model reads texts or images, and X holds neither. Drop it.")
+        return rows
+    suffixes = tuple(image_suffixes())
+    if sum(str(row).lower().endswith(suffixes) for row in rows) < len(rows) / 2:
+        return as_texts(rows)
+    images = ImageInputs(Path(), as_paths(rows)).as_shown(None)
+    images.digest()  # names all the missing files at once
+    return images
+
+
+def example(inputs: Inputs, row: int, side: int | None = None) -> dict[str, Any]:
+    """A row as a page shows it. With `side`, an image is shown whole, at that size."""
+    if side and isinstance(inputs, ImageInputs):
+        image = ImageOps.contain(to_rgb(inputs.open(row)), (side, side))
+    elif isinstance(preview := inputs.preview(row), np.ndarray):
+        image = Image.fromarray(preview)
+    else:
+        return {"row": row, "text": preview or ""}
+    image.save(file := io.BytesIO(), "JPEG", quality=85)
+    return {"row": row, "image": base64.b64encode(file.getvalue()).decode()}
 
 
 def as_texts(rows: Iterable[Any], texts_a_row: int | None = None) -> TextInputs:

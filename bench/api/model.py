@@ -48,6 +48,7 @@ class Model:
     reads: dict[str, Any]
     _predictor: Predictor
     _steps: tuple[Step, ...]  # each reads the features of the one before
+    _networks: tuple["Network", ...] = ()  # of those steps
 
     def logits(self, rows: Any) -> FloatArray:
         if (logits := self.outputs(self.inputs(rows))[1]) is None:
@@ -80,7 +81,7 @@ def load_model(folder: str | PathLike[str], device: str = "cpu") -> Model:
     if not (folder / DESCRIPTION_FILE).is_file():
         raise BenchError(f"{folder} holds no model. Write one with: python -m bench export model")
     description = read_json(folder / DESCRIPTION_FILE)
-    return (device == "cpu" and _linear(folder, description)) or _any(folder, description, device)
+    return (device == "cpu" and _linear(folder, description)) or load_with_torch(folder, device)
 
 
 def _linear(folder: Path, description: dict[str, Any]) -> Model | None:
@@ -98,7 +99,7 @@ def _linear(folder: Path, description: dict[str, Any]) -> Model | None:
     return Model(tuple(description["class_names"]), description["reads"], head, tuple(steps))
 
 
-def _any(folder: Path, description: dict[str, Any], device: str) -> Model:
+def load_with_torch(folder: Path, device: str) -> Model:
     from bench.training.devices import repeatable, resolve_device
     from bench.training.models.build import build_network
     from bench.training.predictor_files import unpack
@@ -107,6 +108,7 @@ def _any(folder: Path, description: dict[str, Any], device: str) -> Model:
         with repeatable(network.device):
             return network.features(inputs)
 
+    description = read_json(folder / DESCRIPTION_FILE)
     reads, names = description["reads"], tuple(description["class_names"])
     sample, where = _placeholder(reads), resolve_device(device)
     networks: list[Network] = []
@@ -138,7 +140,7 @@ def _any(folder: Path, description: dict[str, Any], device: str) -> Model:
     arrays = read_arrays(folder / HEAD)
     tree = description.get("predictor") or head_tree(arrays)
     steps = tuple(partial(features, network) for network in networks)
-    return Model(names, reads, unpack(tree, arrays, new_network), steps)
+    return Model(names, reads, unpack(tree, arrays, new_network), steps, tuple(networks))
 
 
 def _placeholder(reads: dict[str, Any]) -> Inputs:

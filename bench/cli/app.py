@@ -28,7 +28,7 @@ _COMMANDS = (
     "report",
     "leaderboard",
     "study",
-    *("export", "audit", "predict"),
+    *("export", "audit", "label", "predict"),
     *("pack", "merge", "verify", "prune"),
     "data",
     "speed",
@@ -37,7 +37,7 @@ _COMMANDS = (
 _FOLDERS = {  # of bench.cli, for the commands that are in one
     **dict.fromkeys(("table", "compare", "plot", "report", "leaderboard"), "reports."),
     **dict.fromkeys(("pack", "merge", "verify", "prune"), "sharing."),
-    **dict.fromkeys(("audit", "predict"), "models."),
+    **dict.fromkeys(("audit", "label", "predict"), "models."),
 }
 
 

@@ -1,7 +1,7 @@
 import csv
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -86,13 +86,17 @@ def model(
     where: Where = None,
     studies: Studies = False,
     data_root: DataRoot = None,
+    form: Annotated[
+        Literal["bench", "onnx"], typer.Option("--format", help="onnx adds model.onnx.")
+    ] = "bench",
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Write the trained model, with its backbone and preprocessing, to a folder."""
     from bench.api.export.model import export_model
 
     store = Store(out)
-    export_model(_exported(store, method, dataset, seed, where, studies), store, folder, data_root)
+    result = _exported(store, method, dataset, seed, where, studies)
+    export_model(result, store, folder, data_root, form == "onnx")
     print(folder)
 
 

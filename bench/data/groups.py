@@ -9,6 +9,12 @@ from bench.support.arrays import Array, BoolArray, IntArray
 
 TINY_GROUP = 10
 MOST_GROUPS = 10_000
+_MANY_LABELS, _USUAL_SHARE = 1000, 0.2
+
+
+def are_few(n_labelled: float, n_rows: int) -> bool:
+    """Whether validation needs other rows beside these labelled ones."""
+    return n_labelled < min(_MANY_LABELS, _USUAL_SHARE * n_rows)
 
 
 def membership(ids: IntArray, n_groups: int) -> BoolArray:

@@ -30,6 +30,7 @@ class Split:
     rows: IntArray = field(default_factory=lambda: np.empty(0, np.int64))
     units: IntArray | None = None  # rows with one number, such as a patient's, are never divided
     attributes: IntArray | None = None  # one a row, from 0, where the dataset gives them
+    unlabelled: BoolArray | None = None  # rows whose group is not known; see `hiding`
 
     def __post_init__(self) -> None:
         if not len(self.rows):
@@ -64,7 +65,26 @@ class Split:
         return type(self)(x, **labels_of([self, other])._labels())
 
     def without_groups(self) -> Self:
-        return replace(self, groups=None, train_groups=None, attributes=None, ids=None)
+        return replace(
+            self, groups=None, train_groups=None, attributes=None, ids=None, unlabelled=None
+        )
+
+    def hiding(self, mask: BoolArray) -> Self:
+        """With these rows' groups unknown. They are then in no group, and count in the mean."""
+        if not mask.any():
+            return self
+        groups = self.membership()
+        return replace(
+            self,
+            groups=groups & ~mask[:, None],
+            train_groups=np.where(mask, groups.shape[1] + self.y, self.group_ids()),
+            attributes=None if self.attributes is None else np.where(mask, 0, self.attributes),
+            unlabelled=mask | ~self.labelled,
+        )
+
+    @property
+    def labelled(self) -> BoolArray:
+        return np.ones(len(self), bool) if self.unlabelled is None else ~self.unlabelled
 
     def group_ids(self) -> IntArray:
         """`train_groups`, for a method whose budget includes them."""
@@ -123,7 +143,7 @@ class ColumnRole:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Only `train` may lack group labels. Only features may come with their own `target`."""
+    """Only `train` may have no groups at all. Only features may come with their own `target`."""
 
     train: Split
     val: Split

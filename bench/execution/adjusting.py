@@ -81,9 +81,9 @@ def adjusted(
 ) -> tuple[Fit, Sequence[Predictor], Prices]:
     """`task` is the model's own, and `logits` are of these `rows` of validation."""
     allocation = setup.allocation
-    labelled = allocation.kept[rows]
-    rows, logits = rows[labelled], finite(logits[labelled])
-    inputs = task.validation.inputs.take(np.searchsorted(task.validation.rows, rows))
+    kept = (allocation.kept | ~allocation.validation.labelled)[rows]
+    rows, logits, given = rows[kept], finite(logits[kept]), task.with_unlabelled
+    inputs = given.inputs.take(np.searchsorted(given.rows, rows))
     if adjustment.reads_features and (inputs := on_features(model, inputs)[1]).kind != "features":
         raise BenchError(
             f"{adjustment.name} infers the attribute from features, and this method's predictor "
@@ -91,12 +91,12 @@ def adjusted(
         )
     split: Split = replace(allocation.validation.take(rows), inputs=inputs, rows=rows)
     weights = allocation.data.mean_weights
-    adjusting = Adjusting(adjustment, split, logits, weights, task.seed, task.device)
+    adjusting = Adjusting.of(adjustment, split, logits, weights, task.seed, task.device)
     shifts, prices = adjusting.candidates()
     index, strength = prices.within(adjustment.params.max_cost)
     fit = Fit(
         Shifted(model, shifts[index], strength, task.n_classes),
-        selected_on=split,
+        selected_on=adjusting.rows,
         val_logits=adjusting.out_of_fold(),
         details={"cost": prices.cost(index, strength)},
     )

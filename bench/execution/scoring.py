@@ -77,7 +77,8 @@ def _with_labels(
 ) -> dict[str, Array]:
     labels: dict[str, Array] = {"y": split.y, "g": split.membership()}
     if split.attributes is not None:
-        labels["a"] = split.attributes[:, None] == np.arange(split.attributes.max() + 1)
+        attributes = np.where(split.labelled, split.attributes, -1)
+        labels["a"] = attributes[:, None] == np.arange(attributes.max() + 1)
     if split.ids is not None:
         labels["ids"] = split.ids.astype(str)
     return {name: predicted} | {f"{name}_{key}": part[rows] for key, part in labels.items()}

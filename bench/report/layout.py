@@ -13,7 +13,9 @@ from bench.store.config import Config
 from bench.support.arrays import settings_digest
 
 # The `data.*` settings that every dataset has, at the values that leave it as published.
-PLAIN_CONDITIONS = {"data.label_noise": 0, "data.shared_target": False, "data.group_labels": None}
+PLAIN_CONDITIONS = {"data.label_noise": 0, "data.shared_target": False} | dict.fromkeys(
+    ("data.group_labels", "data.hide_labels")
+)
 # The paper's order. Other names follow by the alphabet.
 _METHODS = (
     *("group-dro", "rwg", "subg", "jtt", "cnc", "ssa", "maple", "dfr", "gsr-hf", "gsr"),
@@ -46,6 +48,13 @@ class Column:
     def conditions(self) -> dict[str, Any]:
         given = {key: self.settings.get(key, plain) for key, plain in PLAIN_CONDITIONS.items()}
         return {key: value for key, value in given.items() if value != PLAIN_CONDITIONS[key]}
+
+    @property
+    def has_only_classes(self) -> bool:
+        """Whether each group is a whole class."""
+        classes, groups = self.fact("class_names") or (), self.fact("group_names") or ()
+        named = [group.partition("=")[2] or group for group in groups]
+        return bool(classes) and named == list(classes)
 
     def fact(self, key: str) -> Any:
         return next((entry.fact(key) for entry in self.entries if entry.results), None)

@@ -52,7 +52,8 @@ STUDIES = {
             "data.group_labels",
             (4, 10, 20, 50, 100, None),
             "Labelled validation rows a group",
-            "The count covers target and val together. The other validation rows are dropped.",
+            "The count covers target and val together. The other validation rows are dropped; "
+            "with data.hide_labels=true, CMR and level get them without their groups.",
             {None: "all"},
         ),
         Study(

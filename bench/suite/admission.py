@@ -125,8 +125,12 @@ def _in_configuration(config: Config, shipped: Sequence[Entry]) -> Iterator[str]
     plain = [own.config for own in shipped if own.config.method == "erm"]
     if not (theirs := next((own for own in plain if not learner_of(own)), None)):
         return
-    pairs = {f"data.{key}": (config.data.get(key), value) for key, value in theirs.data.items()}
-    if config.data == theirs.data:
+    # A later release has more settings, which are None unless they are used.
+    pairs = {
+        f"data.{key}": (config.data.get(key), theirs.data.get(key))
+        for key in theirs.data | config.data
+    }
+    if all(own == fixed for own, fixed in pairs.values()):
         pairs["the data's fingerprint"] = config.fingerprint, theirs.fingerprint
     pairs |= {"--protocol": (config.protocol, theirs.protocol), "--select": (config.select, None)}
     if (stage1 := theirs.stage1 or {}).get("model") != LEARNERS[0]:

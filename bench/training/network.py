@@ -59,5 +59,8 @@ class Network(nn.Module, Predictor, kind="network"):
         head = self.head()
         return np.concatenate([head.logits(block) for block in self.feature_blocks(inputs)])
 
+    def traced(self, x: Tensor) -> Tensor:
+        return self(x.float()).double()
+
     def state(self) -> dict[str, Any]:
         return {name: part.detach().cpu().numpy() for name, part in self.state_dict().items()}

@@ -42,11 +42,18 @@ class GroupOffsets(Predictor, kind="group-offsets"):
         shifts[:, ~self.present] = shifts[:, self.present].mean(axis=1, keepdims=True)
         return self.class_offsets + shifts
 
+    def traced(self, x: torch.Tensor) -> torch.Tensor:
+        chances = self.attribute.traced(x)[:, -self.group_offsets.shape[1] :].softmax(1)
+        shifts = self.scale * (chances @ x.new_tensor(np.exp(self.group_offsets).T)).log()
+        shared = np.outer(self.present, ~self.present) / self.present.sum() + np.diag(self.present)
+        return x.new_tensor(self.class_offsets) + shifts @ x.new_tensor(shared)
+
 
 class Level(Adjustment):
     name = "level"
     budget = Budget(train=False, val="fit")
     reads_features = True
+    spreads = True
 
     def fit(self, given: Outputs, mean_shares: Sequence[float]) -> list[GroupOffsets]:
         objective, n_classes = given.objective, given.logits.shape[1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,9 @@ class ClassOffsets(Predictor, kind="class-offsets"):
 
     def logits(self, inputs: Inputs) -> FloatArray:
         return np.broadcast_to(self.offsets, (len(inputs), len(self.offsets)))
+
+    def traced(self, x: Any) -> Any:
+        return x.new_tensor(self.offsets)
 
 
 class Threshold(Adjustment):

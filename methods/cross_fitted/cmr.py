@@ -4,12 +4,13 @@ Heads are fitted on the validation and held-out rows together, and the groups' w
 their out-of-fold accuracies are level.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from bench.engine.crossfit import FoldHeads
+from bench.labelling.spread import spread
 from bench.method import Budget, Fit, LastLayerMethod
 from bench.search import RULES, Rule
 from bench.support import interrupt
@@ -45,13 +46,15 @@ class CMR(LastLayerMethod):
     needs_heldout = False
     version = 3
     reads = ("units",)
+    spreads = True
 
     def idle_rules(self) -> list[Rule]:
         return list(RULES)  # its cross-validation is part of the fit
 
     def fit(self, task: FeatureTask) -> Fit:
         penalties = self.params.penalties()
-        with pooled(task, task.train) as pool:
+        validation = spread(task.with_unlabelled, task.n_classes, task.rng("spread"))
+        with pooled(replace(task, _validation=lambda: validation), task.train) as pool:
             solutions = [_minimax(pool, None, penalties)]
             if pool.n_known < len(pool.y):
                 # 1. Give the held-out rows soft groups.

@@ -15,7 +15,7 @@ from bench.adjustment import Adjustment
 from bench.data import Data, Split
 from bench.data.cautions import absent_classes, sparse_groups
 from bench.data.checks import check_two_classes
-from bench.data.groups import membership, stratified_mask
+from bench.data.groups import are_few, membership, stratified_mask
 from bench.errors import BenchError, InvalidData
 from bench.execution.adjusting import adjusted
 from bench.execution.fitting import Attempt, fit, task_of
@@ -33,6 +33,7 @@ from bench.training.network import Network
 from bench.training.predictor_files import predicts_as
 
 _FEWEST_IN_A_GROUP = 2  # one to fit on, and one to check on
+_MOST_SPREAD_TO = 2400  # rows; the others stay in train
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +47,11 @@ class Rows:
 
     def split(self, mask: BoolArray) -> Split:
         rows, ids = Split(ArrayInputs(self.x[mask]), self.y[mask]), self.group[mask]
-        if not len(ids) or ids.min() < 0:
+        if (ids < 0).all():
             return rows
         groups = membership(ids, len(self.group_names))
-        return replace(rows, groups=groups, train_groups=ids, attributes=self.attributes[mask])
+        rows = replace(rows, groups=groups, train_groups=ids, attributes=self.attributes[mask])
+        return rows.hiding(ids < 0)
 
 
 def fit_in_memory(
@@ -59,8 +61,13 @@ def fit_in_memory(
     cls, adjustment = base_method(method), None
     if issubclass(method, Adjusted):
         adjustment, params = _divided(method, params)
-    _check_groups(rows)
+    spreads = cls.spreads or bool(adjustment and adjustment.spreads)
+    spreads &= are_few((rows.group >= 0).sum(), len(rows.y))
+    if not spreads:
+        _check_groups(rows)
     in_train = _training_rows(cls, rows, seed)
+    if spreads:
+        in_train[_further_validation(cls, rows, seed)] = False
     train, val, test = map(rows.split, (in_train, ~in_train, np.zeros_like(in_train)))
     data = Data(train, val, test, rows.class_names, rows.group_names, only_fitted=True)
     setup = _set_up(cls, params, data.known_as("in memory", {}), seed)
@@ -121,6 +128,13 @@ def _training_rows(cls: type[Method], rows: Rows, seed: int) -> BoolArray:
         name = f"The set of rows without a group, which {cls.name} fits on,"
         check_two_classes(name, rows.y[mask])
     return mask
+
+
+def _further_validation(cls: type[Method], rows: Rows, seed: int) -> IntArray:
+    """Rows without a group, for the known attributes to be spread to."""
+    others = np.flatnonzero(rows.group < 0)
+    size = min(len(others) // 4 if _trains(cls) else len(others), _MOST_SPREAD_TO)
+    return others[stratified_mask(rows.y[others], size, stream(seed, "unlabelled validation"))]
 
 
 def _set_up(cls: type[Method], params: Mapping[str, Any], data: Data, seed: int) -> Setup:

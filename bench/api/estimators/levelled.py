@@ -24,7 +24,7 @@ from bench.api.estimators.base import NO_GROUPS, GroupClassifier, as_invalid_dat
 from bench.api.labels import attributes_of, cross, group_cautions
 from bench.data import Split
 from bench.data.checks import check_two_classes
-from bench.data.groups import membership
+from bench.data.groups import are_few, membership
 from bench.data.metrics import score
 from bench.errors import InvalidData, unknown
 from bench.inputs import ArrayInputs
@@ -71,7 +71,8 @@ class LevelledClassifier(MetaEstimatorMixin, GroupClassifier):
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """`groups` holds each row's attribute or attributes, which are crossed with its class.
 
-        Rows with None or NaN there train the estimator, and do not move its scores.
+        Rows with None or NaN there train the estimator. If few rows have a group, `level` infers
+        the others' and uses them too.
         """
         import torch
 
@@ -92,20 +93,23 @@ class LevelledClassifier(MetaEstimatorMixin, GroupClassifier):
             known, classes = group >= 0, _positions(labels, estimator.classes_)
             check_two_classes("The set of rows with a group", classes[known])
             features = AttributeFeatures(estimator, X, seed) if kind.reads_features else None
-            every = Split(_inputs(features, X, len(labels)), classes).take(known)
-            ids, logits = group[known], logits[known]
-            members, attributes = membership(ids, len(names)), attributes_of(names)[ids]
-            rows = replace(every, groups=members, train_groups=ids, attributes=attributes)
-            adjusting = Adjusting(adjustment, rows, logits, None, seed, torch.device("cpu"))
+            every = Split(_inputs(features, X, len(labels)), classes, train_groups=group)
+            members, attributes = membership(group, len(names)), attributes_of(names)[group]
+            rows = replace(every, groups=members, attributes=attributes).hiding(~known)
+            used = known | are_few(known.sum(), len(known))
+            adjusting = Adjusting.of(
+                adjustment, rows.take(used), logits[used], None, seed, torch.device("cpu")
+            )
             shifts, prices = adjusting.candidates()
             index, self._strength = prices.within(adjustment.params.max_cost)
-            predicted = adjusting.out_of_fold().argmax(axis=1)
+            predicted = adjusting.out_of_fold().argmax(axis=1)[known[adjusting.rows.rows]]
+        rows, logits = rows.take(known), logits[known]
         cautions = group_cautions("the labelled rows", group, names)
         flags = chance_flags(rows, predicted, ArrayInputs(logits))
         for caution in [*cautions, *(f"{self.how}: {flag}." for flag in flags)]:
             warnings.warn(caution, stacklevel=2)
         self._shift, self._features = shifts[index], features
-        self.validation_score_ = score(predicted, rows.y, members).worst_group
+        self.validation_score_ = score(predicted, rows.y, rows.membership()).worst_group
         self.cost_ = prices.cost(index, self._strength)
         self.estimator_, self.classes_ = estimator, np.asarray(estimator.classes_)
         for name in ("n_features_in_", "feature_names_in_"):

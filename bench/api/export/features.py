@@ -33,6 +33,9 @@ def export_features(
     load_data(run, store)  # names the cause if the data has changed
     setup = Workspace(store).set_up(run).on_frozen_features(device)
     data, splits = setup.allocation.data, _features(setup, result.folder, device)
+    if n_unlabelled := sum((~own.labelled).sum() for own in splits.values()):
+        progress.warn(f"{n_unlabelled:,} rows of val and test lack a group, and are left out.")
+        splits = {name: own.take(own.labelled) for name, own in splits.items()}
     one_group_a_row = all(
         (s.groups.sum(1) == 1).all() for s in splits.values() if s.groups is not None
     )

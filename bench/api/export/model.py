@@ -17,6 +17,7 @@ from bench.errors import BenchError
 from bench.inputs import ArrayInputs, Inputs
 from bench.store.results import HEAD, PREDICTIONS, Result, Store
 from bench.support import hub
+from bench.support.extras import require
 from bench.support.files import read_arrays, write_arrays, write_json
 from bench.training.tensor_files import MODEL_FILE, read_tensors
 
@@ -24,7 +25,11 @@ _ROWS_CHECKED = {"features": 4096, "image": 64, "text": 64}
 _MAY_ROUND_OTHERWISE = 0.04  # of those rows, for a network on another device
 
 
-def export_model(result: Result, store: Store, destination: Path, data_root: Path | None) -> None:
+def export_model(
+    result: Result, store: Store, destination: Path, data_root: Path | None, onnx: bool = False
+) -> None:
+    if onnx:
+        require("--format onnx", "onnx", "onnx", "onnxruntime", "onnxscript")
     if destination.exists() and (not destination.is_dir() or any(destination.iterdir())):
         raise BenchError(f"{destination} already exists. Name a new or empty folder.")
     if why := result.content.get("not_saved"):
@@ -48,6 +53,10 @@ def export_model(result: Result, store: Store, destination: Path, data_root: Pat
         }
         write_json(folder / DESCRIPTION_FILE, description)
         _check_predictions(result, folder, data.test.inputs)
+        if onnx:
+            from bench.api.export.onnx_graph import write_onnx
+
+            write_onnx(folder, data.test.inputs)
         folder.replace(destination)
 
 

@@ -46,12 +46,12 @@ def audit(
 ) -> None:
     """Find the slices of rows on which a model fails, without group labels."""
     from bench.api.applying.audits import audit_file, audit_run, write_with_slice
+    from bench.api.applying.user_rows import check_new_copy
 
     given = data_settings([*(settings or []), *(more_settings or [])])
     if (page := (to or out / "audit.html").expanduser()).is_dir():
         raise BenchError(f"--to needs a file, and {page} is a folder.")
-    if write and write.expanduser().exists():
-        raise BenchError(f"{write} already exists. Name a new file.")
+    check_new_copy(write and write.expanduser())
     if file and predicted and not (method or dataset or where or data_root) and seed is None:
         found, sheet = audit_file(file.expanduser(), predicted, given, model, 0, device)
         if write:

@@ -11,7 +11,7 @@ from typing import Any
 from bench.report import published
 from bench.report.entries import Entry, Stat
 from bench.report.layout import Column, Layout, Row, can_average, column_order, differing, row_order
-from bench.report.metrics import MEAN, WORST_GROUP, Metric, measure
+from bench.report.metrics import MEAN, METRICS, WORST_GROUP, Metric, measure
 from bench.report.notes import column_notes, column_warnings, joined_notes, metric_notes
 from bench.report.published import Figure
 from bench.report.tables.ranks import Rank, complete_means, rank_note
@@ -64,7 +64,9 @@ def results_table(
     detailed, averaged = len(slots) > len(columns), can_average(columns)
     entries = [entry for column in columns for entry in column.entries]
     seeds, trials = usual_seeds(entries), usual_trials(entries)
-    table = Table(f"{_caption(metric, detailed)} (%)", detail=notes)
+    by_class = [own.label for own in columns if own.has_only_classes and metric is WORST_GROUP]
+    titled = METRICS["worst-class"] if by_class and len(by_class) == len(columns) else metric
+    table = Table(f"{_caption(titled, detailed)} (%)", detail=notes)
     table.best = "lowest" if metric.lower_is_better else "highest"
     table.headings = [
         Heading("Method", numeric=False),
@@ -104,6 +106,7 @@ def results_table(
         *[spread_note(seeds, entries, "listed" if ranks else "marked")] * bool(layout.rows),
         *(_searches(layout.rows) if ranks else []),
         *metric_notes(metric, layout.columns),
+        *(f"{name} has no attribute, so its worst group is its worst class." for name in by_class),
         _BUDGET_NOTE,
         *selection_note((row.label, e) for row in layout.rows for e in row.entries.values()),
         *[_WEIGHTED_NOTE] * any(slot.metric == "plain_mean" for slot in slots),
@@ -212,6 +215,8 @@ def _mixed_variants(row: Row) -> list[str]:
 
 def _slots(column: Column, metric: Metric, mean: bool, groups: bool) -> Iterator[_Slot]:
     headings: dict[str | int, str] = {metric.key: metric.heading}
+    if metric is WORST_GROUP and column.has_only_classes:
+        headings[metric.key] = METRICS["worst-class"].heading
     if column.fact("mean_weights") and (mean or metric is MEAN):
         headings["mean"] = "Weighted"
     if mean:

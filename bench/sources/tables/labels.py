@@ -11,7 +11,7 @@ from bench.sources.formats.sheet import Column, Sheet, Warn, fold, listing
 from bench.sources.tables import splits
 from bench.sources.tables.identifiers import MANY_VALUES
 from bench.sources.tables.notes import Notes
-from bench.sources.tables.params import TableParams
+from bench.sources.tables.params import MODEL_LABELLED, TableParams
 from bench.sources.tables.scores import apply_thresholds
 from bench.sources.tables.splits import SPLITS, TEST, TRAIN, VAL
 from bench.sources.tables.values import Categories, blanked, category_key, read_categories
@@ -23,7 +23,7 @@ _NAME_MARKERS = "name the markers of a missing value with data.missing (data.mis
 @dataclass(frozen=True, eq=False)
 class Labels:
     y: IntArray
-    groups: IntArray  # -1 where an attribute is missing, which only training rows may be
+    groups: IntArray  # -1 where an attribute is missing
     parts: IntArray  # places in SPLITS
     units: IntArray | None
     class_names: tuple[str, ...]
@@ -57,33 +57,67 @@ def read_labels(sheet: Sheet, params: TableParams, split: str | None, notes: Not
     names = dict.fromkeys(map(fold, (params.label, *params.group)))
     columns = apply_thresholds([sheet[name] for name in names], params, sheet.separator, notes)
     label = columns[0]
-    classes = _classes(label, params, notes.warn)
+    classes = read_classes(label, params, notes.warn)
     given = None
     if split is not None:
         given = splits.read_splits(sheet[split], params.split_values, notes.warn)
     attributes = [_attribute(column, given, params, notes.warn) for column in columns[1:]]
     groups, group_names = _cross(columns, [classes, *attributes])
     units = None if params.unit is None else read_units(blanked(sheet[params.unit], params.missing))
-    parts = _complete_split(given, groups, units, params.split_seed, notes.warn)
-    if given is None and len(unscored := np.setdiff1d(groups[groups >= 0], groups[parts == TEST])):
+    if (guessed := model_labelled(sheet) & (groups >= 0) & bool(attributes)).any():
+        notes.caution(
+            f"The attribute of {guessed.sum():,} rows is model-labelled. A method's label budget "
+            "is met by those labels, and no test score reads them."
+        )
+    checked = np.where(guessed, -1, groups)
+    parts = _complete_split(given, checked, units, params.split_seed, notes.warn)
+    groups = np.where(parts == TEST, checked, groups)
+    _check_labelled(groups, parts, label, notes)
+    unscored = np.setdiff1d(checked[checked >= 0], groups[parts == TEST])
+    if given is None and len(unscored):
         named = listing(f"{group_names[g]} ({(groups == g).sum()})" for g in unscored[:100])
         notes.caution(
             f"{len(unscored):,} group(s) are too small to split, so no test row scores them and "
             f"the worst group leaves them out: {named}."
         )
     _check_classes_shared(label, classes.codes, parts == TRAIN, notes.warn)
-    if 0 < (n_unlabelled := (groups < 0).sum()) < (parts == TRAIN).sum():
-        notes.warn(
-            f"{n_unlabelled:,} training row(s) lack a group, first on "
-            f"{label.place(int(groups.argmin()))}, so no training row's group is used. To run "
-            "methods that need training groups, fill them in or set data.drop_incomplete=true."
-        )
     keys = [fold(column.name) for column in columns]
     keys += [key for values in (classes, *attributes) for key in values.keys]
     n_values = {c.name: len(v.keys) for c, v in zip(columns, (classes, *attributes), strict=True)}
     names_and_keys = tuple(classes.names), group_names, tuple(keys)
     drawn = given is None or VAL not in given
     return Labels(classes.codes, groups, parts, units, *names_and_keys, n_values, drawn)
+
+
+def model_labelled(sheet: Sheet) -> BoolArray:
+    if MODEL_LABELLED not in sheet:
+        return np.zeros(len(sheet), bool)
+    marks = [category_key(cell) for cell in sheet[MODEL_LABELLED].cells]
+    return ~np.isin(marks, ("", "0", "false", "no"))
+
+
+def _check_labelled(groups: IntArray, parts: IntArray, label: Column, notes: Notes) -> None:
+    for code, name in enumerate(SPLITS):
+        lacking, size = (groups < 0) & (parts == code), (parts == code).sum()
+        if not lacking.any() or (code == TRAIN and lacking.sum() == size):
+            continue
+        if lacking.sum() == size:
+            flag = " --test" * (code == TEST)
+            raise BenchError(
+                f"No row of {name} has a group label, so its groups cannot be scored. Label some: "
+                f"python -m bench label FILE{flag}"
+            )
+        count = f"{lacking.sum():,} {'training' if code == TRAIN else name} row(s) lack a group"
+        count += f", first on {label.place(int(lacking.argmax()))}"
+        if code == TRAIN:
+            notes.warn(
+                f"{count}, so no training row's group is used. To run methods that need training "
+                "groups, fill them in or set data.drop_incomplete=true."
+            )
+        elif code == VAL:
+            notes.caution(f"{count}. CMR and level infer it, and other uses of groups skip them.")
+        else:
+            notes.caution(f"{count}. The worst group is of the other {size - lacking.sum():,}.")
 
 
 def read_units(column: Column, key: Callable[[str], str] = category_key) -> IntArray:
@@ -121,7 +155,7 @@ def _complete_split(
     return parts
 
 
-def _classes(column: Column, params: TableParams, warn: Warn) -> Categories:
+def read_classes(column: Column, params: TableParams, warn: Warn) -> Categories:
     classes = _few_categories(column, "label", params, warn)
     if (classes.codes < 0).any():
         raise BenchError(
@@ -153,22 +187,16 @@ def _attribute(
     column: Column, parts: IntArray | None, params: TableParams, warn: Warn
 ) -> Categories:
     values = _few_categories(column, "group", params, warn)
-    missing = values.codes < 0
-    if parts is None:
-        # 'NA' may be a region, and all of it would silently go to train.
-        refused = missing & np.array([bool(cell) for cell in column.cells])
-        refused &= params.missing is None
-    else:
-        refused = missing & (parts != TRAIN)
+    # 'NA' may be a region, and all of it would silently go unscored.
+    marked = (values.codes < 0) & np.array([bool(cell) for cell in column.cells])
+    refused = marked & (params.missing is None) & (parts is None or parts != TRAIN)
     if not refused.any():
         return values
     cell = column.cells[row := int(refused.argmax())]
-    remedy = "Only training rows may lack a group: data.drop_incomplete=true leaves such rows out."
-    if parts is None:
-        remedy = f"If it is unknown, data.missing={cell} sends such rows to train."
-    if cell:
-        remedy += " If it is a value of its own, set data.missing=none."
-    raise BenchError(f"{column.describe(row)}: a missing group. {remedy}")
+    raise BenchError(
+        f"{column.describe(row)}: a missing group. If it is unknown, set data.missing={cell}. "
+        "If it is a value of its own, set data.missing=none."
+    )
 
 
 def _few_categories(column: Column, key: str, params: TableParams, warn: Warn) -> Categories:

@@ -72,13 +72,13 @@ def load_table(
             own = inputs.take(np.arange(start, stop))
         rows = order[start:stop]
         groups, units = labels.groups[rows], None if labels.units is None else labels.units[rows]
-        if (groups < 0).any():
+        if code == TRAIN and (groups < 0).any():
             return Split(own, labels.y[rows], ids=ids[rows], units=units)
         members = membership(groups, len(labels.group_names))
         attributes = groups % (len(labels.group_names) // len(labels.class_names))
         return Split(
             own, labels.y[rows], members, groups, ids[rows], units=units, attributes=attributes
-        )
+        ).hiding(groups < 0)
 
     data = Data(
         *(split(TRAIN), split(VAL), split(TEST), labels.class_names, labels.group_names),

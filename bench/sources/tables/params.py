@@ -9,6 +9,7 @@ from bench.dataset import DataParams
 from bench.sources.tables.values import DecimalMark
 
 AUTO = "auto"
+MODEL_LABELLED = "model_labelled"  # the column that marks rows whose attribute a model gave
 
 
 def _split_at_commas(value: Any) -> Any:

@@ -1,7 +1,7 @@
 """Which column of a table does what."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bench.errors import BenchError, unknown
@@ -16,7 +16,7 @@ from bench.sources.formats.sheet import (
     header_name,
     listing,
 )
-from bench.sources.tables.params import AUTO, TableParams
+from bench.sources.tables.params import AUTO, MODEL_LABELLED, TableParams
 from bench.sources.tables.splits import WORDS, names_splits
 
 _USUAL = {"split": "split", "image": "filename", "id": "id"}
@@ -40,16 +40,24 @@ class Roles:
 def open_table(path: Path, params: TableParams, warn: Warn) -> tuple[Sheet, TableParams]:
     """The table, and the settings as they apply to it."""
     names = params.columns or (() if params.header is False else None)
-    reading = Reading(warn, [params.label, *params.group], params.encoding, params.sheet, names)
-    try:
+
+    def read(required: list[str]) -> Sheet:
+        reading = Reading(warn, required, params.encoding, params.sheet, names)
         sheet = read_folder(path, reading, WORDS) if path.is_dir() else read_file(path, reading)
-        if sheet.noun == "Image" and "a" not in sheet and params.group == ("a",):
-            warn("There is no split/class/attribute folder, so the classes are the groups.")
-            return sheet, params.updated(group=(params.label,))
-        if absent := [name for name in reading.required if name not in sheet]:
+        if absent := [name for name in required if name not in sheet]:
             raise MissingColumns(
                 f"There is no column {listing(absent)}: the table has {listing(sheet.names, 20)}."
             )
+        return sheet
+
+    may_lack_attribute = params.group == ("a",) and fold(params.label) != "a"
+    try:
+        try:
+            sheet = read([params.label, *params.group])
+        except MissingColumns:
+            if not may_lack_attribute:
+                raise
+            sheet = read([params.label])
     except MissingColumns as error:
         headerless = (
             " If that line is no header, give names with data.columns, or set data.header=false "
@@ -59,6 +67,15 @@ def open_table(path: Path, params: TableParams, warn: Warn) -> tuple[Sheet, Tabl
             f"{error} Name the column of classes with data.label, and the attribute columns "
             f"with data.group.{headerless if 'taken as the header' in str(error) else ''}"
         ) from None
+    if may_lack_attribute and not ("a" in sheet and any(sheet["a"].cells)):
+        warn(
+            "There is no split/class/attribute folder, so the classes are the groups."
+            if sheet.noun == "Image"
+            else "No column 'a' gives an attribute, so the classes are the groups. If another "
+            "column does, name it with data.group."
+        )
+        sheet = replace(sheet, stored=[own for own in sheet.stored if fold(own.name) != "a"])
+        return sheet, params.updated(group=(params.label,))
     return sheet, params
 
 
@@ -84,7 +101,7 @@ def assign_roles(sheet: Sheet, params: TableParams, warn: Warn) -> Roles:
         row_id = next((name for name in fallbacks if all(sheet[name].cells)), None)
     # Columns with the usual names stay out even when another column, or none, has their role.
     # So does the other version of a repeated label, attribute or id.
-    taken = {*claimed, *_USUAL.values(), *map(fold, unnamed)}
+    taken = {*claimed, MODEL_LABELLED, *_USUAL.values(), *map(fold, unnamed)}
     repeats = {
         header_name(name) for name in claimed - set(named["ignore"]) if sheet.is_repeat(name)
     }

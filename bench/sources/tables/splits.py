@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bench.data.groups import by_unit, ranks_within
+from bench.data.groups import are_few, by_unit, ranks_within
 from bench.errors import BenchError
 from bench.sources.formats.sheet import Column, Warn, listing
 from bench.sources.tables.values import category_key
@@ -70,7 +70,10 @@ def read_splits(column: Column, values: Sequence[str] | None, warn: Warn) -> Int
 
 
 def draw_splits(groups: IntArray, seed: int, units: IntArray | None = None) -> IntArray:
-    """60% train, 20% val and 20% test of each group. Rows in no group (-1) are for training."""
+    """60% train, 20% val and 20% test of each group. Rows in no group (-1) are for training.
+
+    If few rows have a group, val and test share them, and val also gets 20% of the others.
+    """
     return _draw(groups, seed, units, with_test=True)
 
 
@@ -88,7 +91,18 @@ def _draw(groups: IntArray, seed: int, units: IntArray | None, with_test: bool) 
         kept = (own < 0) | (sizes < SMALLEST_GROUP)
         return np.select([kept, rank < n_test, rank < n_test + n_val], [TRAIN, TEST, VAL], TRAIN)
 
-    parts = by_unit(draw, groups, units)
+    unlabelled = groups.max() + 1
+
+    def draw_sparing_labels(own: IntArray) -> IntArray:
+        sizes, rank = np.bincount(own)[own], ranks_within(own, stream(seed, "table split"))
+        in_val = (own != unlabelled) | (rank < _EVALUATION_SHARE * sizes)
+        in_test = (own != unlabelled) & (rank < with_test * sizes // 2)
+        return np.select([in_test, in_val], [TEST, VAL], TRAIN)
+
+    if are_few((groups >= 0).sum() / (1 + with_test), len(groups)):
+        parts = by_unit(draw_sparing_labels, np.where(groups < 0, unlabelled, groups), units)
+    else:
+        parts = by_unit(draw, groups, units)
     if VAL not in parts:
         what = "rows" if units is None else "values of data.unit"
         raise BenchError(

@@ -28,7 +28,7 @@ class Forest(nn.Module):
         self.register_buffer("classes", torch.zeros(0, n_classes, dtype=torch.float64))
 
     def forward(self, x: Tensor) -> Tensor:
-        x, nodes = x.flatten(1).double(), self.roots.expand(len(x), -1)
+        x, nodes = x.flatten(1).double(), self.roots.expand(x.shape[0], -1)
         for _ in range(DEPTH):
             above = x.gather(1, self.columns.take(nodes)) > self.thresholds.take(nodes)
             nodes = self.branches.take(2 * nodes + above)
