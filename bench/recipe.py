@@ -1,10 +1,11 @@
 """How a network is built and trained: the `stage1.*` settings."""
 
+import re
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 from pydantic.json_schema import SkipJsonSchema
 
 from bench.errors import BenchError
@@ -20,7 +21,7 @@ _OWN_KEYS = {"logistic": "penalty", "trees": "leaves"}
 _ABOUT_EQUAL = 1.25  # the largest class's rows over the smallest's
 _LOST_IN_FLOAT32 = 2**-25  # 1 minus this, or less, rounds to 1
 
-Pooling = Literal["mean", "cls", "pooler", "head"]
+Pooling = Literal["mean", "cls", "pooler", "last", "head"]
 
 
 class Preprocessing(Params):
@@ -33,8 +34,12 @@ class Preprocessing(Params):
     std: tuple[float, float, float]
     crop_rounds_down: bool = False  # libraries differ on a centre that falls between pixels
 
-    def scaled(self, height: int) -> "Preprocessing":
-        """The same view of an image, in a crop of this height."""
+    def scaled(self, height: int | tuple[int, int]) -> "Preprocessing":
+        """The same view of an image, in a crop of this height, or of this height and width."""
+        if not isinstance(height, int):
+            resize = (self.resize,) * 2 if isinstance(self.resize, int) else self.resize
+            sides = zip(resize, height, self.crop, strict=True)
+            return self.updated(resize=tuple(a * new // old for a, new, old in sides), crop=height)
 
         def scale(sides: Any) -> Any:
             if isinstance(sides, int):
@@ -42,6 +47,23 @@ class Preprocessing(Params):
             return tuple(map(scale, sides))
 
         return self.updated(resize=scale(self.resize), crop=scale(self.crop))
+
+
+class Dense(Params):
+    """A sentence model's layer after its pooling."""
+
+    folder: str
+    in_features: int
+    out_features: int
+    bias: bool
+    activation: Literal["Identity", "Tanh", "ReLU", "GELU", "Sigmoid", "SiLU"]
+
+
+def _sides(size: Any) -> Any:
+    return re.split("[x,]", size) if isinstance(size, str) and re.search("[x,]", size) else size
+
+
+Side = Annotated[int, Field(ge=8)]
 
 
 class Encoder(Params):
@@ -61,12 +83,14 @@ class Encoder(Params):
     )
     frozen: bool = Field(False, description="train no backbone; every method gets its features")
     pooling: Pooling | None = Field(
-        None, description="mean, cls, pooler or a checkpoint's head; default the model's own"
+        None, description="mean, cls, pooler, last or a checkpoint's head; default its own"
     )
     features: Literal["float32", "bf16"] = Field(
         "float32", description="precision of a backbone's features and predictions"
     )
-    image_size: int = Field(224, ge=8, description="side of the crop; hub models have their own")
+    image_size: Annotated[Side | tuple[Side, Side], BeforeValidator(_sides)] = Field(
+        224, description="side of the crop, or HEIGHTxWIDTH; hub models have their own"
+    )
     square_crop: bool = Field(False, description="scale an image's central square to the crop")
     max_length: int = Field(128, ge=8, description="tokens kept of a text")
     prefix: str | None = Field(None, description="put before each text; default the model's prompt")
@@ -75,9 +99,8 @@ class Encoder(Params):
     preprocessing: SkipJsonSchema[Preprocessing | None] = None
     pooling_used: SkipJsonSchema[Pooling | None] = None
     lower_case: SkipJsonSchema[bool | None] = None
-    unmasked: SkipJsonSchema[bool | None] = (
-        None  # a masked autoencoder, which is to see all patches
-    )
+    dense: SkipJsonSchema[tuple[Dense, ...] | None] = None
+    unmasked: SkipJsonSchema[bool | None] = None  # a masked autoencoder is to see all patches
     # Nor is this: a last-layer method's `recipe` sets it to get `Stage1.moments`.
     moments: SkipJsonSchema[bool] = False
 
@@ -200,7 +223,7 @@ ADDED_KEYS = {
     for key in (
         *("frozen", "fixed", "features", "square_crop", "centre", "decay", "keep_statistics"),
         *("pooling", "preprocessing", "probe", "moments", "penalty", "leaves"),
-        *("prefix", "lower_case", "unmasked"),
+        *("prefix", "lower_case", "dense", "unmasked"),
     )
 }
 # Starting points for users' own data.

@@ -8,7 +8,7 @@ import numpy as np
 from bench.api.arguments import PathName
 from bench.api.audit import features_of
 from bench.api.estimators.attribute_features import AttributeFeatures
-from bench.api.labels import as_labels, attributes_of, check_aligned, cross, encode, has_labels
+from bench.api.labels import as_labels, attributes_of, check_aligned, cross, encode, values_of
 from bench.api.media import rows_or_media
 from bench.errors import InvalidData
 from bench.inputs import Inputs
@@ -37,7 +37,7 @@ def rows_to_label(
     rows = rows_or_media(X, model)
     labels = as_labels("y", y, len(rows))
     attributes = np.full(len(labels), -1)
-    if groups is not None and has_labels(groups, len(labels)):
+    if groups is not None and values_of(groups):
         ids, names = cross(labels, groups)
         attributes = np.where(ids < 0, -1, attributes_of(names)[ids])
     if isinstance(rows, Inputs):

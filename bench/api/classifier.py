@@ -1,13 +1,17 @@
 """The methods as a scikit-learn estimator."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bench.api.arguments import as_setting, torch_defaults, without_torch
+from bench.api.estimators.attribute_features import AttributeFeatures, has_words_or_dates
 from bench.api.estimators.base import NO_GROUPS, GroupClassifier, as_invalid_data
 from bench.api.labels import as_labels, attributes_of, cross, encode, group_cautions
 from bench.data import extremes
@@ -16,6 +20,8 @@ from bench.errors import BenchError
 from bench.inputs import ArrayInputs
 from bench.predictor import LinearHead, outputs
 from bench.support.arrays import Array, FloatArray, IntArray
+
+_MOST_DENSE_VALUES = 1 << 29
 
 
 class RobustClassifier(GroupClassifier):
@@ -37,7 +43,8 @@ class RobustClassifier(GroupClassifier):
         weighted_rows_: Positions in `X`.
     """
 
-    # A pickle of release 0.1.0 has neither.
+    # A pickle of release 0.1.0 has none of these.
+    _encoder: AttributeFeatures | None = None
     _network: Any = None
     _limits: extremes.Limits = {}  # noqa: RUF012
 
@@ -126,7 +133,21 @@ class RobustClassifier(GroupClassifier):
         if not reset:
             check_is_fitted(self)
         with as_invalid_data():
+            X = without_torch(X)
+            if reset:
+                self._encoder = AttributeFeatures(None, X, 0) if has_words_or_dates(X) else None
+            if self._encoder is not None:
+                return self._encoder(validate_data(self, X, reset=reset, skip_check_array=True))
             options = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
-            return check_features(
-                "X", validate_data(self, without_torch(X), reset=reset, **options)
-            )
+            x = validate_data(self, X, reset=reset, accept_sparse=True, **options)
+            if sparse.issparse(x) and math.prod(x.shape) > _MOST_DENSE_VALUES:
+                raise BenchError(
+                    f"X is sparse, and {x.shape[0]:,} × {x.shape[1]:,} is too large to be made "
+                    "dense. Put TruncatedSVD before this step, or keep fewer columns."
+                )
+            return check_features("X", x.toarray() if sparse.issparse(x) else x)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

@@ -1,14 +1,13 @@
 """A frozen backbone's features of images or texts in memory."""
 
 import warnings
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 import torch
 
 from bench.api.arguments import PathName, as_setting, command, torch_defaults
-from bench.api.media import as_paths, as_texts
+from bench.api.media import are_images, as_images, as_texts
 from bench.data.images import ImageInputs
 from bench.data.text import TextInputs
 from bench.errors import BenchError
@@ -17,7 +16,8 @@ from bench.recipe import SMALL_MODELS, Recipe
 from bench.support.arrays import FloatArray
 from bench.training.devices import repeatable, resolve_device
 from bench.training.frozen import frozen_network
-from bench.training.models.catalogue import kind_read_by, settle
+from bench.training.models.build import check_reads
+from bench.training.models.catalogue import kinds_read_by, settle
 
 
 def embed(
@@ -25,8 +25,8 @@ def embed(
     model: PathName,
     *,
     features: Literal["float32", "bf16"] = "float32",
-    pooling: Literal["mean", "cls", "pooler"] | None = None,
-    image_size: int | None = None,
+    pooling: Literal["mean", "cls", "pooler", "last"] | None = None,
+    image_size: int | tuple[int, int] | None = None,
     image_range: tuple[float, float] | None = None,
     max_length: int | None = None,
     prefix: str | None = None,
@@ -35,8 +35,8 @@ def embed(
 ) -> FloatArray:
     """Rows × d float32 features, in the order given: those of `stage1.frozen=true`.
 
-    `rows` are paths of image files for an image model, and texts or pairs of texts for a text
-    model. The other arguments are the `stage1.*` settings of the same names, and
+    `rows` are paths, PIL images or arrays of pixels for an image model, and texts or pairs of
+    texts for a text model. The other arguments are the `stage1.*` settings of the same names, and
     `data.image_range`.
     """
     given = {"model": model, "features": features, "pooling": pooling, "weights": weights}
@@ -49,7 +49,11 @@ def embed(
         raise BenchError(f"{recipe.model} is not pretrained. Try timm/resnet50.a1_in1k.")
     with command():
         inputs: Inputs
-        if kind_read_by(recipe.model) == "text":
+        kinds, rows = (
+            kinds_read_by(recipe.model),
+            list(rows) if isinstance(rows, Iterator) else rows,
+        )
+        if "image" not in kinds or ("text" in kinds and not are_images(rows)):
             inputs = as_texts(rows)
         else:
             inputs = _images(rows, image_range)
@@ -64,14 +68,15 @@ def embed(
 def embed_inputs(inputs: Inputs, model: PathName, device: str) -> FloatArray:
     """With the model's own settings."""
     recipe = Recipe.parse({"model": as_setting(model)}, "stage1").located()
-    if recipe.model in SMALL_MODELS or kind_read_by(recipe.model) != inputs.kind:
+    if recipe.model in SMALL_MODELS or inputs.kind not in kinds_read_by(recipe.model):
         raise BenchError(f"{model} is no pretrained model that reads {inputs.kind}s. Name another.")
     with torch_defaults():
         return _features(settle(recipe, inputs.kind), inputs, resolve_device(device))
 
 
 def _features(recipe: Recipe, inputs: Inputs, device: torch.device) -> FloatArray:
-    network = frozen_network(recipe, inputs).to(device)
+    check_reads(network := frozen_network(recipe, inputs), inputs)
+    network.to(device)
     for caution in inputs.cautions(recipe) if isinstance(inputs, TextInputs) else ():
         warnings.warn(caution.replace("stage1.", ""), stacklevel=3)
     with repeatable(device):
@@ -81,7 +86,7 @@ def _features(recipe: Recipe, inputs: Inputs, device: torch.device) -> FloatArra
 def _images(rows: Iterable[Any], image_range: tuple[float, float] | None) -> ImageInputs:
     if image_range is not None and not (len(image_range) == 2 and image_range[0] < image_range[1]):
         raise BenchError("Give image_range as the values of black and of white, as in (0, 4095).")
-    images = ImageInputs(Path(), as_paths(rows)).as_shown(image_range)
+    images = as_images(rows).as_shown(image_range)
     images.digest()  # names all the missing files at once
     for low, high in () if image_range else (images.levels or {}).values():
         warnings.warn(

@@ -15,6 +15,11 @@ from bench.sources.tables.values import category_key
 from bench.support.arrays import Array, IntArray
 
 _FEW_GROUPS = 40
+SPLITTER_ADVICE = (
+    "Groups that are meant for a splitter such as GroupKFold reach this estimator too, as its "
+    "attribute. Pass the attribute under another name, after set_fit_request(groups='a') and "
+    "set_score_request(groups='a')."
+)
 
 
 def check_aligned(**given: Any) -> None:
@@ -86,7 +91,7 @@ def cross(y: Array, groups: Any) -> tuple[IntArray, list[tuple[Any, ...]]]:
     if len(cells) > max(_FEW_GROUPS, known.sum() / 2) and len(cells) > len(values[0]):
         raise InvalidData(
             f"groups makes {len(cells):,} groups of {known.sum():,} rows, each too small to score. "
-            "An attribute must be a category: cut a measurement into bins."
+            f"An attribute must be a category: cut a measurement into bins. {SPLITTER_ADVICE}"
         )
     check_group_count(len(cells))
     ids = np.full(len(y), -1)
@@ -95,8 +100,11 @@ def cross(y: Array, groups: Any) -> tuple[IntArray, list[tuple[Any, ...]]]:
     return ids, list(zip(*parts, strict=True))
 
 
-def has_labels(groups: Any, n_rows: int) -> bool:
-    return bool(_attributes(groups, n_rows).notna().all(axis=1).any())
+def values_of(groups: Any) -> frozenset[tuple[Any, ...]]:
+    """The combinations of attributes that occur."""
+    with warnings.catch_warnings():  # `cross` gives them
+        warnings.simplefilter("ignore")
+        return frozenset(_attributes(groups, None).dropna().itertuples(index=False, name=None))
 
 
 def attributes_of(names: list[tuple[Any, ...]]) -> IntArray:
@@ -106,9 +114,9 @@ def attributes_of(names: list[tuple[Any, ...]]) -> IntArray:
     return np.unique(cells, axis=0, return_inverse=True)[1].reshape(-1)
 
 
-def _attributes(groups: Any, n_rows: int) -> pd.DataFrame:
+def _attributes(groups: Any, n_rows: int | None) -> pd.DataFrame:
     if groups is None:
-        return pd.DataFrame(index=range(n_rows))
+        return pd.DataFrame(index=range(n_rows or 0))
     groups = without_torch(groups)
     if isinstance(groups, pd.Series) and len(groups) and isinstance(groups.iloc[0], tuple):
         groups = [own if isinstance(own, tuple) else (own,) for own in groups]

@@ -1,8 +1,8 @@
-"""Texts and image paths in memory, as inputs."""
+"""Texts and images in memory, as inputs."""
 
 import base64
 import io
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
@@ -24,14 +24,16 @@ def rows_or_media(rows: Any, model: object) -> Any:
     rows = without_torch(rows)
     if isinstance(rows, str | dict) or not hasattr(rows, "__len__") or hasattr(rows, "toarray"):
         raise InvalidData("Give X as a DataFrame, a dense array, or a list of texts or of paths.")
-    if hasattr(rows, "columns") or np.asarray(list(rows[:1])).dtype.kind not in "OU":
+    first = None if hasattr(rows, "columns") else next(iter(rows), None)
+    if not isinstance(first, Image.Image) and (
+        first is None or np.asarray([first]).dtype.kind not in "OU"
+    ):
         if model is not None:
             raise InvalidData("model reads texts or images, and X holds neither. Drop it.")
         return rows
-    suffixes = tuple(image_suffixes())
-    if sum(str(row).lower().endswith(suffixes) for row in rows) < len(rows) / 2:
+    if not are_images(rows):
         return as_texts(rows)
-    images = ImageInputs(Path(), as_paths(rows)).as_shown(None)
+    images = as_images(rows).as_shown(None)
     images.digest()  # names all the missing files at once
     return images
 
@@ -64,14 +66,49 @@ def as_texts(rows: Iterable[Any], texts_a_row: int | None = None) -> TextInputs:
     return texts
 
 
-def as_paths(rows: Iterable[Any]) -> Array:
+def are_images(rows: Iterable[Any]) -> bool:
+    suffixes = tuple(image_suffixes())
+    found = [_is_picture(row) or str(row).lower().endswith(suffixes) for row in rows]
+    return 2 * sum(found) >= len(found)
+
+
+def as_images(rows: Any) -> ImageInputs:
+    """From paths, or from PIL images and arrays of pixels."""
+    if isinstance(rows, Sequence | np.ndarray) and any(map(_is_picture, rows)):
+        import pyarrow as pa
+
+        stored = pa.array([_as_file(own, row) for row, own in enumerate(rows)], pa.large_binary())
+        return ImageInputs(Path(), np.arange(len(rows)), stored=stored)
     table = _as_table(rows)
     for row, own in enumerate(table):
         if len(own) != 1 or not isinstance(own[0], str | PathLike):
             raise InvalidData(
-                f"This model reads paths of image files, and row {row} (from 0) is not one."
+                "This model reads paths of image files, or a list of images, and row "
+                f"{row} (from 0) is neither."
             )
-    return np.array([fspath(path) for path in table[:, 0]])
+    return ImageInputs(Path(), np.array([fspath(path) for path in table[:, 0]]))
+
+
+def _is_picture(row: Any) -> bool:
+    return isinstance(row, Image.Image) or getattr(row, "ndim", 0) >= 2
+
+
+def _as_file(picture: Any, row: int) -> bytes:
+    """Lossless, so that it is read as its file would be."""
+    if not isinstance(picture, Image.Image):
+        values = np.asarray(picture)
+        if values.dtype != np.uint8 or values.ndim < 2 or values.shape[2:] not in ((), (3,), (4,)):
+            raise InvalidData(
+                f"Row {row} (from 0) is no image. Give PIL images, or arrays of uint8 that are "
+                "height × width, or height × width × 3."
+            )
+        picture = Image.fromarray(values)
+    picture, file = ImageOps.exif_transpose(picture), io.BytesIO()
+    if picture.mode in ("F", "I", "CMYK", "YCbCr", "LAB"):
+        picture.save(file, "TIFF")
+    else:
+        picture.save(file, "PNG", compress_level=1)
+    return file.getvalue()
 
 
 def _as_table(rows: Iterable[Any]) -> Array:

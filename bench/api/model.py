@@ -1,7 +1,7 @@
 """A trained model as a folder that needs neither the run nor its data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bench.api.arguments import torch_defaults
-from bench.api.media import as_paths, as_texts
+from bench.api.media import as_images, as_texts
 from bench.data.checks import check_features
 from bench.data.extremes import clipped
 from bench.data.images import ImageInputs
@@ -155,7 +155,7 @@ def _as_inputs(reads: dict[str, Any], rows: Any) -> Inputs:
         raise BenchError("Give the model a list of one or more rows.")
     if reads["form"] == "images":
         # Without levels, the model was trained on images as they are stored.
-        return ImageInputs(Path(), as_paths(rows), reads["view"], reads.get("levels"))
+        return replace(as_images(rows), view=reads["view"], levels=reads.get("levels"))
     if reads["form"] == "text":
         return as_texts(rows, reads["texts_a_row"])
     if reads["encoding"] is not None:

@@ -15,14 +15,13 @@ View = Literal["square", "short-side"]
 
 def preprocessing_of(recipe: Recipe, view: View) -> Preprocessing:
     """The model's own, or else the papers': a 224 crop from 256, scaled to `image_size`."""
-    resize = recipe.image_size * 256 // 224
     steps = recipe.preprocessing or Preprocessing(
-        resize=(resize, resize) if view == "square" else resize,
-        crop=(recipe.image_size, recipe.image_size),
+        resize=(256, 256) if view == "square" else 256,
+        crop=(224, 224),
         interpolation="bilinear",
         mean=(0.485, 0.456, 0.406),
         std=(0.229, 0.224, 0.225),
-    )
+    ).scaled(recipe.image_size)
     return steps.updated(resize=steps.crop) if recipe.square_crop else steps
 
 

@@ -20,6 +20,7 @@ from bench.inputs import Batch, Inputs, Kind
 from bench.recipe import Recipe
 from bench.support import progress
 from bench.support.arrays import Array, BoolArray, FloatArray, IntArray, digest
+from bench.support.extras import MissingExtra
 
 _FILES_SAMPLED = 2000
 _FILES_MEASURED = 2000
@@ -107,7 +108,7 @@ class ImageInputs(Inputs):
                     "turned": pixels.orientation(image) is not None,
                     "transparent": image.has_transparency_data,
                 }
-        except pixels.TooManyPixels:
+        except (pixels.TooManyPixels, MissingExtra):
             raise
         except BenchError:  # `digest` and `data check` name all such files at once
             return ()

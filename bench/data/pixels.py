@@ -1,6 +1,5 @@
 """From an image file to 8-bit RGB: as the benchmarks' papers read it, or as a viewer shows it."""
 
-import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 from PIL.ExifTags import Base as Tag
 
+from bench.data import rare_images
 from bench.errors import BenchError
 from bench.support.arrays import Array
 
@@ -38,7 +38,9 @@ class TooManyPixels(BenchError):
 
 def image_suffixes() -> set[str]:
     known = Image.registered_extensions().items()
-    return {suffix for suffix, form in known if form in Image.OPEN} - _NOT_PICTURES
+    return {
+        suffix for suffix, form in known if form in Image.OPEN
+    } - _NOT_PICTURES | rare_images.SUFFIXES
 
 
 @contextmanager
@@ -59,6 +61,10 @@ def _file(source: Source) -> Path | BytesIO:
 
 def _open_any(source: Source) -> Image.Image:
     """Pillow rejects TIFFs of float colours or doubles, and garbles deep colour planes."""
+    # First, since a DICOM file may start like a TIFF.
+    with source.open("rb") if isinstance(source, Path) else BytesIO(source) as file:
+        if rare := rare_images.open_rare(file):
+            return rare
     try:
         image = Image.open(_file(source))
     except UnidentifiedImageError:
@@ -71,15 +77,12 @@ def _open_any(source: Source) -> Image.Image:
 
 
 def _tiff_stand_in(source: Source) -> Image.Image:
-    """An image that only carries the values, for `deep_values`."""
     import tifffile
 
     try:
         with tifffile.TiffFile(_file(source)) as file:
             page = file.pages.first
-            limit = 2 * (Image.MAX_IMAGE_PIXELS or math.inf)
-            if page.imagelength * page.imagewidth > limit:
-                raise Image.DecompressionBombError(f"It has over {limit:,} pixels, the limit.")
+            rare_images.check_size(page.imagelength * page.imagewidth)
             if page.axes not in ("YX", "YXS", "SYX") or page.samplesperpixel not in (1, 3, 4):
                 raise ValueError(f"it has {page.samplesperpixel} bands, and is not grey or colour")
             values = np.moveaxis(page.asarray(), 0, 2) if page.axes == "SYX" else page.asarray()
@@ -88,9 +91,7 @@ def _tiff_stand_in(source: Source) -> Image.Image:
     except Exception as error:  # a damaged file can raise nearly anything
         is_other = str(error).startswith("not a TIFF")
         raise ValueError("it is in no known format" if is_other else error) from None
-    image = Image.new("F", (1, 1))
-    image.info["values"] = values
-    return image
+    return rare_images.carrying(values)
 
 
 def _tag(image: Image.Image, tag: int) -> int:
@@ -115,7 +116,7 @@ def open_image(source: Source, levels: Levels | None = None) -> Image.Image:
 
 def _is_negative(image: Image.Image) -> bool:
     """Zero is white, as in some X-rays. Pillow honours that only up to 8 bits."""
-    return _tag(image, Tag.PhotometricInterpretation) == 0
+    return image.info.get("negative") is True or _tag(image, Tag.PhotometricInterpretation) == 0
 
 
 def is_plain_16_bit(image: Image.Image) -> bool:

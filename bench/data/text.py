@@ -40,7 +40,11 @@ class TextInputs(Inputs):
         return type(self)(*(column[rows] for column in self.columns))
 
     def batch(self, rows: IntArray, recipe: Recipe, augment: bool) -> Batch:
-        return dict(self._tokenise(rows, recipe, padding=True, return_tensors="pt"))
+        return dict(
+            self._tokenise(
+                rows, recipe, padding=True, return_attention_mask=True, return_tensors="pt"
+            )
+        )
 
     def lengths(self, recipe: Recipe) -> IntArray:
         tokens = self._tokenise(np.arange(len(self)), recipe)["input_ids"]

@@ -7,6 +7,9 @@ from typing import Any
 
 from bench.errors import BenchError
 from bench.support import hub
+from bench.support.extras import require
+
+_SENTENCEPIECE_FILES = ("spiece.model", "spm.model", "sentencepiece.bpe.model", "tokenizer.model")
 
 
 def load_tokenizer(model: str) -> Any:
@@ -32,10 +35,19 @@ def _load(model: str, download: bool) -> Any:
     from transformers import AutoTokenizer
 
     source = hub.repository(model) if download else hub.required_file(model, "config.json").parent
+    if not hub.local_file(model, "tokenizer.json") and any(
+        hub.optional_file(model, name)
+        for name in _SENTENCEPIECE_FILES
+        if download or hub.local_file(model, name)
+    ):
+        require(f"The tokenizer of {model}", "sentencepiece", "sentencepiece")
     with hub.loading(model):
-        tokenizer = AutoTokenizer.from_pretrained(source, trust_remote_code=False)
+        tokenizer = AutoTokenizer.from_pretrained(
+            source, revision=hub.asked_revision(model), trust_remote_code=False
+        )
     # Without its vocabulary file, transformers builds a tokenizer that knows no word.
     if len(tokenizer) <= len(tokenizer.all_special_tokens):
         raise BenchError(f"{model} has no vocabulary. Add its tokenizer.json or vocab.txt.")
     tokenizer.padding_side = "right"  # the class token must stay first
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token  # a decoder may have none
     return tokenizer

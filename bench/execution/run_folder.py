@@ -23,6 +23,7 @@ from bench.plan.settings import Pairing
 from bench.plan.workspace import Setup
 from bench.store.record import MethodFacts, Record
 from bench.store.results import HEAD, INFERRED, PREDICTIONS, WEIGHTS, Store
+from bench.support import hub
 from bench.support.arrays import Array, digest
 from bench.support.coded import code_of
 from bench.support.files import path_digest, write_arrays
@@ -191,6 +192,7 @@ def _add_reading(setup: Setup, record: Record) -> None:
     else:
         steps = preprocessing_of(recipe, getattr(inputs, "view", "square")).model_dump(mode="json")
     record["pooling"], record["preprocessing"] = recipe.pooling_used, steps
+    record["revision"] = hub.commit_of(recipe.model) if recipe.pooling_used else None
 
 
 def _versions() -> dict[str, str]:

@@ -38,6 +38,7 @@ class Record(TypedDict):
     frozen_backbone_sha256: NotRequired[str | None]
     pooling: NotRequired[str | None]
     preprocessing: NotRequired[dict[str, Any]]
+    revision: NotRequired[str | None]  # the commit of a model from the hub
     inputs: dict[str, Any]
     device: str
     threads: int

@@ -5,9 +5,13 @@ from importlib.util import find_spec
 from bench.errors import BenchError
 
 
+class MissingExtra(BenchError):
+    pass
+
+
 def require(purpose: str, extra: str, *modules: str) -> None:
     if absent := [name for name in modules if find_spec(name) is None]:
-        raise BenchError(
+        raise MissingExtra(
             f"{purpose} needs the package {absent[0]}. "
             f"Run: pip install 'group-robust-bench[{extra}]'"
         )

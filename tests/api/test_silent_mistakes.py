@@ -59,3 +59,35 @@ def test_a_dictionarys_keys_are_never_rows():
     with pytest.raises(bench.BenchError, match="not as a dict"):
         as_texts({"r1": "good food"})
     assert list(as_texts(pa.array(["good", "dull"])).columns[0]) == ["good", "dull"]
+
+
+def test_the_groups_of_a_splitter_do_not_become_the_attribute_in_silence():
+    import sklearn
+    from sklearn.model_selection import GroupKFold, cross_validate
+
+    rng = np.random.default_rng(0)
+    x, y, sites = rng.normal(size=(400, 3)), rng.integers(2, size=400), np.arange(400) % 4
+    with (
+        sklearn.config_context(enable_metadata_routing=True),
+        pytest.warns(UserWarning, match="GroupKFold"),
+    ):
+        cross_validate(bench.RobustClassifier(), x, y, params={"groups": sites}, cv=GroupKFold(2))
+
+
+def test_sparse_rows_and_columns_of_words_and_dates_are_fitted():
+    from scipy import sparse
+
+    rng = np.random.default_rng(0)
+    y, a = rng.integers(2, size=(2, 300))
+    x = (rng.random((300, 20)) < 0.2 + 0.5 * y[:, None]).astype(float)
+    heads = [bench.RobustClassifier().fit(own, y, a) for own in (x, sparse.csr_matrix(x))]
+    np.testing.assert_array_equal(
+        heads[0].predict_proba(x), heads[1].predict_proba(sparse.csc_matrix(x))
+    )
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(90 * y + rng.integers(60, size=300), "D")
+    for column in (days, np.array(["ash", "elm"])[y]):
+        rows = pd.DataFrame({"noise": rng.normal(size=300), "telling": column})
+        head = bench.RobustClassifier().fit(rows[:200], y[:200], a[:200])
+        assert head.score(rows[200:], y[200:], groups=a[200:]) == 1
+    with pytest.raises(bench.BenchError, match="feature names"):
+        head.predict(rows[["telling", "noise"]])

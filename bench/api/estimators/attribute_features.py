@@ -18,6 +18,7 @@ from bench.support.arrays import FloatArray
 
 _MOST_CATEGORIES = 64
 _SPARSE_WIDTH = 256
+_EPOCH = pd.Timestamp(0, tz="UTC")
 
 
 class AttributeFeatures:
@@ -53,7 +54,24 @@ class AttributeFeatures:
                 "none. Put the step that makes features in a Pipeline, or use how='threshold'."
             )
         frame = pd.DataFrame(X).infer_objects()
-        return frame.set_axis(range(frame.shape[1]), axis=1)
+        frame = frame.set_axis(range(frame.shape[1]), axis=1)
+        for place in frame.select_dtypes(["datetime", "datetimetz", "timedelta"]):
+            times = frame[place]
+            since = pd.to_datetime(times, utc=True) - _EPOCH if times.dtype.kind == "M" else times
+            frame[place] = since / pd.Timedelta(days=1)
+        return frame
+
+
+def has_words_or_dates(X: Any) -> bool:
+    """Whether a DataFrame has a column that cannot be taken as numbers."""
+    if not isinstance(X, pd.DataFrame):
+        return False
+    others = X.select_dtypes(exclude=["number", "bool"])
+    try:
+        others.astype(float)
+    except (ValueError, TypeError):
+        return True
+    return any(kind.kind in "mM" for kind in X.dtypes)
 
 
 def _encoder(rows: Any, seed: int) -> Any:

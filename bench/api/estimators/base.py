@@ -14,7 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from bench.api.arguments import without_torch
-from bench.api.labels import as_labels, check_aligned
+from bench.api.labels import SPLITTER_ADVICE, as_labels, check_aligned, values_of
 from bench.api.scores import worst_group_score
 from bench.errors import BenchError, InvalidData
 from bench.support.arrays import Array, FloatArray
@@ -28,6 +28,7 @@ _PLAIN_ACCURACY = (
     "Call score(X, y, groups=...), whose third place is sample_weight. Inside a search, groups "
     "reach it only after sklearn.set_config(enable_metadata_routing=True)."
 )
+_NEW_ATTRIBUTES = f"No value of groups here was among those that fit got. {SPLITTER_ADVICE}"
 
 
 class GroupClassifier(ClassifierMixin, BaseEstimator):
@@ -37,6 +38,7 @@ class GroupClassifier(ClassifierMixin, BaseEstimator):
 
     classes_: Array
     _had_groups = False
+    _attributes: frozenset[tuple[Any, ...]] = frozenset()
     random_state: int | np.random.RandomState | None
 
     def decision_function(self, X: Any) -> FloatArray:
@@ -61,6 +63,8 @@ class GroupClassifier(ClassifierMixin, BaseEstimator):
             return super().score(X, without_torch(y), sample_weight)
         if sample_weight is not None:
             raise InvalidData("Worst-group accuracy takes no sample_weight. Drop it, or groups.")
+        if self._attributes and not self._attributes & values_of(groups):
+            warnings.warn(_NEW_ATTRIBUTES, stacklevel=2)
         return worst_group_score(y, self.predict(X), groups)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -72,6 +76,7 @@ class GroupClassifier(ClassifierMixin, BaseEstimator):
     def _start_fit(self, X: Any, y: Any, groups: Any) -> None:
         check_aligned(X=X, y=y, groups=groups)
         self._had_groups = groups is not None
+        self._attributes = frozenset() if groups is None else values_of(groups)
         for fitted in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, fitted)
 

@@ -12,6 +12,7 @@ import torch
 from bench import registry
 from bench.adjusted import Adjusted, base_method
 from bench.adjustment import Adjustment
+from bench.api.labels import SPLITTER_ADVICE
 from bench.data import Data, Split
 from bench.data.cautions import absent_classes, sparse_groups
 from bench.data.checks import check_two_classes
@@ -185,5 +186,6 @@ def _check_groups(rows: Rows) -> None:
         raise InvalidData(
             f"The group '{rows.group_names[sizes.argmin()]}' is too small: it has 1 sample with a "
             f"label, and needs at least {_FEWEST_IN_A_GROUP}. Label more rows of it, or merge it "
-            "with another. An attribute must be a category, not a measurement or an id."
+            "with another. An attribute must be a category, not a measurement or an id. "
+            + SPLITTER_ADVICE
         )

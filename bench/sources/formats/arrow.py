@@ -20,10 +20,11 @@ from bench.support.arrays import Array
 _PANDAS_INDEX = re.compile(r"__index_level_[0-9]+__")
 
 
-def read_arrow(path: Path, start: bytes) -> Sheet:
+def read_arrow(path: Path, start: bytes, table: Any = None) -> Sheet:
+    """`table` is the file's, if another library has read it."""
     stored, nested = [], {}
     try:
-        table = _read_table(path, start)
+        table = _read_table(path, start) if table is None else table
         limits.check_shape(table.num_rows, table.num_columns)
         described = json.loads((table.schema.metadata or {}).get(b"huggingface", "{}"))
         features = described.get("info", {}).get("features") or {}

@@ -7,7 +7,7 @@ import zlib
 from pathlib import Path
 
 from bench.errors import BenchError
-from bench.sources.formats import limits
+from bench.sources.formats import limits, statistics
 from bench.sources.formats.compression import unpack
 from bench.sources.formats.delimited import read_delimited
 from bench.sources.formats.json_rows import read_json_rows
@@ -18,6 +18,7 @@ from bench.sources.formats.workbook import read_workbook
 SUFFIXES = (
     *(".csv", ".tsv", ".tab", ".txt", ".data", ".dat", ".jsonl", ".ndjson", ".json"),
     *(".parquet", ".arrow", ".feather", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
+    *statistics.SUFFIXES,
     *(".gz", ".bz2", ".xz", ".zst", ".zip"),
 )
 _ARROW_MARKS = (b"PAR1", b"ARROW1", b"\xff\xff\xff\xff")
@@ -25,6 +26,7 @@ _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 _PICKLE_MARKS = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _JSON_START = re.compile(r'\s*((//|```).*\n\s*)*(\[\s*)?\{\s*"')  # also below what JSON forbids
+_START = 1 << 16  # bytes; an ARFF file may start with pages of comments
 _MOST_LAYERS = 2  # as in .tar.gz
 
 
@@ -32,7 +34,7 @@ def read_file(path: Path, reading: Reading, layers: int = 0) -> Sheet:
     """Errors leave the path to the caller."""
     try:
         with path.open("rb") as file:
-            start = file.read(512)
+            start = file.read(_START)
     except OSError as error:
         raise BenchError(f"Cannot read the file ({error.strerror}). Check its path.") from None
     limits.check_bytes(path.stat().st_size, limits.TABLE_BYTES)
@@ -49,11 +51,12 @@ def read_file(path: Path, reading: Reading, layers: int = 0) -> Sheet:
             if unpack(path, start, unpacked := Path(folder) / "table"):
                 return read_file(unpacked, reading, layers + 1)
     _refuse_unused("no workbook", sheet=reading.worksheet)
-    if start.startswith(_ARROW_MARKS):
+    table = statistics.read_statistics(path, start, reading.warn)
+    if table is not None or start.startswith(_ARROW_MARKS):
         from bench.sources.formats.arrow import read_arrow
 
-        _refuse_unused("Parquet or Arrow", encoding=reading.encoding, columns=reading.names)
-        return read_arrow(path, start)
+        _refuse_unused("no plain text", encoding=reading.encoding, columns=reading.names)
+        return read_arrow(path, start, table)
     text = TextFile.open(path, reading)
     with path.open(encoding=text.encoding, errors="replace") as opened:
         is_json = _JSON_START.match(opened.read(4096))

@@ -4,8 +4,9 @@ import json
 import os
 import re
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from itertools import chain
 from pathlib import Path
 
 from bench.data.pixels import image_suffixes
@@ -13,7 +14,11 @@ from bench.errors import BenchError
 from bench.sources.formats.files import SUFFIXES, read_file
 from bench.sources.formats.sheet import Reading, Sheet, Stored, fold, listing
 
+FILE_NAME = "file_name"  # Hugging Face's column of paths, from its table's folder
+_PATHS = ("filename", FILE_NAME)
 _Part = tuple[str | None, Path]  # a file of rows, with their split
+_File = tuple[str, ...]
+_NO_DATA = re.compile(r"(readme|licen[cs]e).*|thumbs\.db|desktop\.ini|.*\.(md|py|ipynb|pdf|html)")
 
 
 def read_folder(folder: Path, reading: Reading, split_words: Collection[str]) -> Sheet:
@@ -22,23 +27,72 @@ def read_folder(folder: Path, reading: Reading, split_words: Collection[str]) ->
     files = sorted(visible_files(folder))
     suffixes = image_suffixes()
     images = [file for file in files if os.path.splitext(file[-1])[1].lower() in suffixes]  # noqa: PTH122
-    tables = [file for file in files if file[-1].lower().endswith(SUFFIXES)]
-    parts = [(split, folder.joinpath(*f)) for f in tables if (split := _split_of(f, split_words))]
-    if parts and not images:
-        sheet, used = (
-            _joined(folder, parts, reading),
-            {f for f in tables if _split_of(f, split_words)},
-        )
-    elif images:
-        sheet, used = _image_rows(images, split_words), set(images)
-    else:
+    tables = _label_tables(files, split_words, bool(images))
+    if not tables and not images:
         raise BenchError(
             "The folder holds no images as split/class/file, no tables named like train.csv, and "
             "no dataset from save_to_disk. Give one of those, or a file."
         )
-    if unread := ["/".join(file) for file in files if file not in used]:
-        reading.warn(f"Not read: {listing(unread, 4)}.")
-    return sheet
+    parts = [(_split_of(file, split_words), folder.joinpath(*file)) for file in tables]
+    sheet = _better_reading(folder, parts, images, reading, split_words)
+    used = set(images) if sheet.noun == "Image" else set(tables)
+    unread = [file for file in files if file not in used]
+    if sheet.noun != "Image" and _names_files(sheet):
+        named = {Path(cell).stem for key in _PATHS if key in sheet for cell in sheet[key].cells}
+        unread = [file for file in unread if Path(file[-1]).stem not in named]
+    elif sheet.noun != "Image" and len(images) >= len(sheet):  # under a column's other name
+        unread = sorted({*unread} - {*images})
+    if unread:
+        may_be_data = not all(_NO_DATA.fullmatch(file[-1].lower()) for file in unread)
+        say = reading.caution if may_be_data and reading.caution else reading.warn
+        say(f"Not read: {len(unread):,} file(s), {listing(map('/'.join, unread), 4)}.")
+    return replace(sheet, lists_images=bool(images))
+
+
+def _label_tables(
+    files: Sequence[_File], split_words: Collection[str], of_images: bool
+) -> list[_File]:
+    tables = [
+        own
+        for own in files
+        if own[-1].lower().endswith(SUFFIXES) and not _NO_DATA.fullmatch(own[-1].lower())
+    ]
+    if not of_images:
+        return [file for file in tables if _split_of(file, split_words)]
+    metadata = [file for file in tables if file[-1].startswith("metadata.")]
+    on_top = [file for file in tables if len(file) == 1]
+    by_split = [file for file in tables if _split_of(file[-1:], split_words)]
+    return metadata or by_split or (on_top if len(on_top) == 1 else [])
+
+
+def _better_reading(
+    folder: Path,
+    parts: Sequence[_Part],
+    images: Sequence[_File],
+    reading: Reading,
+    split_words: Collection[str],
+) -> Sheet:
+    """The tables, unless the images lie by class and the tables do not label them."""
+    try:
+        by_class = _image_rows(images, split_words) if images else None
+    except BenchError:
+        if not parts:
+            raise
+        by_class = None
+    if by_class is None:
+        return _joined(folder, parts, reading)
+    with suppress(BenchError):
+        if parts and _names_files(sheet := _joined(folder, parts, reading)):
+            lacks_attribute = (
+                "a" in by_class and "a" not in sheet and reading.required[1:] in ([], ["a"])
+            )
+            lacks_split = "split" in by_class and "split" not in sheet
+            return by_class if lacks_attribute or lacks_split else sheet
+    return by_class
+
+
+def _names_files(sheet: Sheet) -> bool:
+    return any(name in sheet for name in _PATHS)
 
 
 def visible_files(folder: Path) -> Iterator[tuple[str, ...]]:
@@ -84,34 +138,55 @@ def _joined(folder: Path, parts: Sequence[_Part], reading: Reading) -> Sheet:
     sheets: list[Sheet] = []
     kinds: dict[str | None, set[str]] = {}
     for name, (split, path) in zip(files, parts, strict=True):
-        kinds.setdefault(split, set()).add(re.sub(r"[0-9]+", "", name))
+        is_metadata = path.name.startswith("metadata.")  # each folder may have its own
+        kinds.setdefault(split, set()).add(
+            path.name if is_metadata else re.sub(r"[0-9]+", "", name)
+        )
         if len(kinds[split]) > 1:
             raise BenchError(
                 f"{name} is not the only table of {split}. Give a folder with one table, or its "
                 "numbered shards, for each split."
             )
         try:
-            sheets.append(read_file(path, reading))
+            # Training rows may lack the attribute.
+            own = replace(reading, required=reading.required[:1]) if _is_train(split) else reading
+            sheets.append(read_file(path, own))
         except BenchError as error:
             raise type(error)(f"{name}: {error}") from None
-        ours, first = ({*map(fold, own.names), *own.nested} for own in (sheets[-1], sheets[0]))
-        if ours != first:
+    columns = {fold(name): name for own in sheets for name in (*own.names, *own.nested)}
+    attributes = {"a", *map(fold, reading.required[1:])}
+    for name, (split, _), own in zip(files, parts, sheets, strict=True):
+        lacking = columns.keys() - set(map(fold, (*own.names, *own.nested)))
+        if lacking := lacking - (attributes if _is_train(split) else set()):
             raise BenchError(
-                f"Only one of {files[0]} and {name} has a column {listing(sorted(ours ^ first))}. "
+                f"{name} lacks the column {listing(sorted(lacking))}, which another table has. "
                 "Give every split the same columns."
             )
 
     def read(name: str) -> Iterator[str]:
-        return chain.from_iterable(sheet[name].cells for sheet in sheets)
+        for file, sheet in zip(files, sheets, strict=True):
+            cells = sheet[name].cells if name in sheet else [""] * len(sheet)
+            above, _, last = file.rpartition("/")
+            is_path = fold(name) == FILE_NAME and above and last.startswith("metadata.")
+            yield from (f"{above}/{cell}" if is_path and cell else cell for cell in cells)
 
     typed = {fold(own.name) for sheet in sheets for own in sheet.stored if own.typed}
-    stored = [Stored(name, partial(read, name), fold(name) in typed) for name in sheets[0].names]
-    if parts[0][0] is not None:
+    plain = {fold(name): name for own in sheets[::-1] for name in own.names}
+    stored = [
+        Stored(plain[key], partial(read, plain[key]), key in typed)
+        for key in columns
+        if key in plain
+    ]
+    if all(split for split, _ in parts):
         splits = [str(s) for (s, _), sheet in zip(parts, sheets, strict=True) for _ in sheet.lines]
         stored.append(Stored("split", splits.copy))
     lines = [f"{n} of {name}" for name, own in zip(files, sheets, strict=True) for n in own.lines]
     nested = {name: _chained([own.nested[name] for own in sheets]) for name in sheets[0].nested}
     return Sheet(stored, lines, sheets[0].noun, sheets[0].separator, nested)
+
+
+def _is_train(split: str | None) -> bool:
+    return split in ("train", "training")
 
 
 def _chained(columns: list) -> object:
@@ -132,7 +207,9 @@ def _image_rows(files: Sequence[tuple[str, ...]], split_words: Collection[str]) 
     has_split |= depth > 1 and len(set(filter(None, spelled.values()))) > 1
     names = ["split"] * has_split + ["y", "a"]
     odd = next((file for file in files if len(file) != depth + 1), None)
-    if odd or not has_split < depth <= len(names):
+    # train_images/ and test_images/ are no classes.
+    only_splits = depth == 1 and len(set(filter(None, spelled.values()))) > 1
+    if odd or only_splits or not has_split < depth <= len(names):
         shown = " and ".join("/".join(file) for file in (files[0], odd) if file)
         raise BenchError(
             f"Images such as {shown} do not all lie in split/class/file, or all in "

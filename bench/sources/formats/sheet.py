@@ -42,6 +42,7 @@ class Reading:
     encoding: str | None = None
     worksheet: str | None = None
     names: Sequence[str] | None = None  # for a file without a header; empty numbers the columns
+    caution: Warn | None = None  # for what makes scores mislead; default `warn`
 
     def absent_from(self, names: Iterable[str]) -> list[str]:
         present = set(map(fold, names))
@@ -83,6 +84,7 @@ class Sheet:
     noun: str = "Row"
     separator: str | None = None
     nested: Mapping[str, Any] = field(default_factory=dict)  # Arrow arrays of lists or of bytes
+    lists_images: bool = False  # whether it was found beside image files
 
     def __post_init__(self) -> None:
         if not self.lines:

@@ -3,6 +3,7 @@
 import os
 import unicodedata
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -43,6 +44,8 @@ def read_embeddings(sheet: Sheet, name: str, folders: Sequence[Path]) -> FloatAr
         from bench.sources.formats.arrow import as_matrix
 
         return check_features(f"Column '{name}'", as_matrix(name, sheet.nested[name]))
+    if name in sheet:
+        return check_features(f"Column '{name}'", _vectors(sheet[name]))
     path = find_file(name, "embeddings", folders)
     try:
         arrays = open_arrays(path)
@@ -57,6 +60,24 @@ def read_embeddings(sheet: Sheet, name: str, folders: Sequence[Path]) -> FloatAr
             "position, so give the table that the features were made from."
         )
     return x
+
+
+def _vectors(column: Column) -> FloatArray:
+    """From text, as Python prints a list or numpy an array."""
+    rows: list[FloatArray] = []
+    for row, cell in enumerate(column.cells):
+        if "..." in cell:
+            raise BenchError(
+                f"{column.describe(row)}, which numpy shortened as it was written. Write the "
+                "table again, with to_parquet."
+            )
+        with suppress(ValueError):
+            rows.append(np.array(cell.strip("[](){}").replace(",", " ").split(), np.float64))
+        if len(rows) <= row or not 0 < len(rows[-1]) == len(rows[0]):
+            raise BenchError(
+                f"{column.describe(row)}, which is no list of numbers as long as the first."
+            )
+    return np.stack(rows)
 
 
 def read_images(

@@ -1,5 +1,6 @@
 """A table's classes, groups and splits."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -58,6 +59,7 @@ def read_labels(sheet: Sheet, params: TableParams, split: str | None, notes: Not
     columns = apply_thresholds([sheet[name] for name in names], params, sheet.separator, notes)
     label = columns[0]
     classes = read_classes(label, params, notes.warn)
+    _check_single_labels(label, classes, notes.caution)
     given = None
     if split is not None:
         given = splits.read_splits(sheet[split], params.split_values, notes.warn)
@@ -168,6 +170,19 @@ def read_classes(column: Column, params: TableParams, warn: Warn) -> Categories:
             "needs two: add rows, or check data.label."
         )
     return classes
+
+
+def _check_single_labels(column: Column, classes: Categories, warn: Warn) -> None:
+    """A comma may be part of one name. A part that recurs in other classes is a label."""
+    parts = [set(re.split(r"\s*[|;,+]\s*", key.strip("[](){} "))) - {""} for key in classes.keys]
+    alone = set().union(*(own for own in parts if len(own) == 1))
+    for name, own in zip(classes.names, parts, strict=True):
+        if len(own) > 1 and (own & alone or parts.count(own) > 1):
+            warn(
+                f"Cells of column '{column.name}' such as {name[:60]!r} seem to hold several "
+                "labels. Each combination, in each order, counts as a class of its own."
+            )
+            return
 
 
 def _check_classes_shared(column: Column, y: IntArray, train: BoolArray, warn: Warn) -> None:

@@ -28,7 +28,7 @@ def load_table(
     path: Path, root: Path, params: TableParams, notes: Notes
 ) -> tuple[Data, TableEncoding | None]:
     """The data, and for a table of features, how its columns became them."""
-    whole, params = open_table(path, params, notes.warn)
+    whole, params = open_table(path, params, notes.warn, notes.caution)
     roles = assign_roles(whole, params, notes.warn)
     kept = wanted_rows(whole, params, roles.split, notes.caution)
     sheet = whole if len(kept) == len(whole) else whole.take(kept.tolist())

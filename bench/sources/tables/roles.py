@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bench.errors import BenchError, unknown
 from bench.sources.formats.files import read_file
-from bench.sources.formats.folders import read_folder
+from bench.sources.formats.folders import FILE_NAME, read_folder
 from bench.sources.formats.sheet import (
     MissingColumns,
     Reading,
@@ -37,13 +37,20 @@ class Roles:
     spare: list[str]  # that no setting names, and that are no features
 
 
-def open_table(path: Path, params: TableParams, warn: Warn) -> tuple[Sheet, TableParams]:
+def open_table(
+    path: Path, params: TableParams, warn: Warn, caution: Warn | None = None
+) -> tuple[Sheet, TableParams]:
     """The table, and the settings as they apply to it."""
     names = params.columns or (() if params.header is False else None)
 
     def read(required: list[str]) -> Sheet:
-        reading = Reading(warn, required, params.encoding, params.sheet, names)
+        reading = Reading(warn, required, params.encoding, params.sheet, names, caution)
         sheet = read_folder(path, reading, WORDS) if path.is_dir() else read_file(path, reading)
+        for name in set(required) & sheet.nested.keys():
+            raise BenchError(
+                f"Column '{name}' holds lists or bytes, and a row has one class and one value of "
+                "each attribute. For several labels, make a column for one of them."
+            )
         if absent := [name for name in required if name not in sheet]:
             raise MissingColumns(
                 f"There is no column {listing(absent)}: the table has {listing(sheet.names, 20)}."
@@ -67,6 +74,11 @@ def open_table(path: Path, params: TableParams, warn: Warn) -> tuple[Sheet, Tabl
             f"{error} Name the column of classes with data.label, and the attribute columns "
             f"with data.group.{headerless if 'taken as the header' in str(error) else ''}"
         ) from None
+    names_no_input = params.image == AUTO and not (
+        params.text or params.features or params.embeddings
+    )
+    if path.is_dir() and names_no_input and FILE_NAME in sheet and sheet.lists_images:
+        params = params.updated(image=FILE_NAME)
     if may_lack_attribute and not ("a" in sheet and any(sheet["a"].cells)):
         warn(
             "There is no split/class/attribute folder, so the classes are the groups."

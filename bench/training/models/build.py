@@ -20,6 +20,7 @@ from bench.training.network import Network
 from bench.training.tensor_files import prefixed
 
 _MLP_WIDTH = 128
+_ROUNDING = 1e-3
 
 
 def build_network(
@@ -49,14 +50,25 @@ def check_backbone(recipe: Recipe, inputs: Inputs, n_outputs: int) -> int:
     """Raise now whatever would stop this network from reading these inputs; return its width."""
     sample = inputs.take(np.arange(1))
     network = build_network(recipe, sample, n_outputs, seed=0)
+    check_reads(network, sample)
+    return network.classifier.in_features
+
+
+def check_reads(network: Network, inputs: Inputs) -> None:
+    """That it reads the first row, and gives the same features twice."""
+    recipe, sample = network.recipe, inputs.take(np.arange(1))
     try:
-        network.predict(sample)
+        first, second = (next(network.feature_blocks(sample)) for _ in range(2))
     except (RuntimeError, AssertionError, ValueError, IndexError, TypeError) as error:
         raise BenchError(
             f"stage1.model={recipe.model} cannot read these inputs ({str(error)[:200]}). "
             "Choose another model, or change stage1.image_size or stage1.max_length."
         ) from None
-    return network.classifier.in_features
+    if np.linalg.norm(first - second) > _ROUNDING * np.linalg.norm(first):
+        raise BenchError(
+            f"{recipe.model} gives other features each time that it reads a row, so no result "
+            "would repeat. Switch off what is random in its config.json, or choose another model."
+        )
 
 
 def _featurizer(
@@ -99,7 +111,7 @@ def _unsuitable(model: str, inputs: Inputs) -> BenchError:
 
 
 def _load_checkpoint(network: Network, path: Path) -> None:
-    state = read_state_dict(path)
+    state = read_state_dict(path, network)
     split_state = getattr(network.featurizer, "split_state", None)
     if split_state is not None and not is_ours(state):
         body, head = split_state(state)

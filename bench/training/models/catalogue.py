@@ -29,14 +29,14 @@ def library_of(model: str, kind: Kind) -> Library:
     return "timm" if "architecture" in config else "vision"
 
 
-def kind_read_by(model: str) -> Kind:
+def kinds_read_by(model: str) -> set[Kind]:
     if library_of(model, "image") == "torchvision" and _image_model_name(model):
-        return "image"
-    return (
-        "text"
-        if "vocab_size" in hub.read_config(hub.required_file(model, "config.json"))
-        else "image"
-    )
+        return {"image"}
+    config = hub.read_config(hub.required_file(model, "config.json"))
+    if {"text_config", "vision_config"} <= config.keys():
+        return {"image", "text"}
+    # BEiT has a vocabulary too, of patches.
+    return {"text" if "vocab_size" in config and "image_size" not in config else "image"}
 
 
 def pretrained_featurizer(recipe: Recipe, kind: Kind) -> Any:
@@ -77,9 +77,11 @@ def _own_settings(recipe: Recipe, kind: Kind, keep_size: bool, _content: str) ->
     if library == "torchvision":
         return {"pooling": None}
     if library == "text":
-        from bench.training.models.text_models import declared_handling
+        from bench.training.models.sentence_models import declared_handling
 
         own |= declared_handling(recipe)
+    elif "image" not in kinds_read_by(own["model"]):
+        raise BenchError(f"{own['model']} does not read images. Choose an image model.")
     else:
         config = hub.read_config(hub.required_file(own["model"], "config.json"))
         own["unmasked"] = bool(library == "vision" and config.get("mask_ratio")) or None
@@ -117,20 +119,20 @@ def _full_name(model: str) -> str:
     )
 
 
-def _pooling(recipe: Recipe, kind: Kind, library: Library) -> dict[str, Pooling | None]:
+def _pooling(recipe: Recipe, kind: Kind, library: Library) -> dict[str, Any]:
     pooling, path = recipe.pooling, recipe.local_files().get("checkpoint")
-    state = read_state_dict(path) if path else {}
     if path:
         pooling, recipe = pooling or recorded_pooling(path), recipe.updated(weights="random")
     if library == "timm":
         pooling = pretrained_featurizer(recipe.updated(pooling=pooling), kind).pooling
         return {"pooling": pooling, "pooling_used": pooling}
     encoder = pretrained_featurizer(recipe.updated(pooling=None), kind)
+    state = read_state_dict(path, encoder) if path else {}
     unset: Pooling = "pooler" if encoder.has_pooler else "cls"  # what a text recipe means by None
     if pooling is None and not is_ours(state) and encoder.has_own_head(state):
         pooling = "head"
     elif pooling is None:
-        from_scratch = library == "text" and recipe.weights == "random"
+        from_scratch = library == "text" and recipe.weights == "random" and encoder.has_class_token
         pooling = unset if from_scratch else encoder.own_pooling()
     elif pooling == "pooler" and not encoder.has_pooler:
         raise BenchError(f"{recipe.model} has no pooler. Drop stage1.pooling, or use mean or cls.")
@@ -139,4 +141,7 @@ def _pooling(recipe: Recipe, kind: Kind, library: Library) -> dict[str, Pooling 
     elif pooling == "pooler" and recipe.weights != "random" and not encoder.pooler_is_trained:
         progress.warn(f"stage1.pooling=pooler: the pooler of {recipe.model} is untrained.")
     stored = None if library == "text" and pooling == unset else pooling
-    return {"pooling": stored, "pooling_used": pooling}
+    own = {"pooling": stored, "pooling_used": pooling}
+    if library == "text" and encoder.longest and recipe.max_length == Recipe().max_length:
+        return own | {"max_length": min(recipe.max_length, encoder.longest)}
+    return own

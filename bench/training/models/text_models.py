@@ -3,22 +3,18 @@
 from pathlib import Path
 from typing import Any
 
+import transformers
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bench.data.tokenizers import load_tokenizer
 from bench.errors import BenchError
 from bench.recipe import Pooling, Recipe
-from bench.support import hub, progress
+from bench.support import progress
+from bench.training.models.sentence_models import declared_pooling, dense_layers
 from bench.training.models.transformers_models import TransformersFeaturizer
 
 _BERT_UNCASED_TOKENS = 30_522
-_SENTENCE_FILES = "config_sentence_transformers.json", "sentence_bert_config.json"
-_SENTENCE_POOLINGS: dict[str, Pooling] = {
-    "mean": "mean",
-    "mean_tokens": "mean",
-    "cls": "cls",
-    "cls_token": "cls",
-}
 
 
 class TextFeaturizer(TransformersFeaturizer):
@@ -30,11 +26,43 @@ class TextFeaturizer(TransformersFeaturizer):
         super().__init__(recipe)
         if self.model.main_input_name != "input_ids":
             raise BenchError(f"{self.name} does not read text. Choose a text encoder.")
-        self.width = self.model.config.hidden_size
+        self.dense = dense_layers(recipe)
+        self.width = (
+            recipe.dense[-1].out_features if recipe.dense else self.model.config.hidden_size
+        )
+        # These pool without a module named pooler.
+        goes_with_images = (family := self.model.config.model_type).endswith("_text_model")
+        self.has_pooler |= goes_with_images
+        self._is_decoder = any(getattr(own, "is_causal", False) for own in self.model.modules())
+        self.has_class_token = not (goes_with_images or self._is_decoder or "t5" in family)
+
+    def forward(self, batch: Any) -> Tensor:
+        if self.model.config.model_type.startswith("siglip"):
+            # It reads its last position, and was trained without a mask on texts of full length.
+            tokens, mask = batch["input_ids"], batch["attention_mask"]
+            rest = 0, self.longest - tokens.shape[1]
+            tokens = pad(tokens, rest, value=load_tokenizer(self.name).pad_token_id)
+            return self._pool(self.model(input_ids=tokens), {"attention_mask": pad(mask, rest)})
+        output = self._encode(batch)
+        if self.pooling != "last":
+            return self.dense(self._pool(output, batch))
+        states, last = output.last_hidden_state, batch["attention_mask"].sum(1) - 1
+        return self.dense(states.take_along_dim(last[:, None, None], 1)[:, 0])
+
+    @property
+    def longest(self) -> int | None:
+        """The most tokens that it reads, if it has a limit."""
+        longest = getattr(self.model.config, "max_position_embeddings", None)
+        embeddings = getattr(self.model.base_model, "embeddings", None)
+        padding = getattr(getattr(embeddings, "position_embeddings", None), "padding_idx", None)
+        # RoBERTa and its kin count positions from there.
+        return longest - padding - 1 if longest and padding is not None else longest
 
     def own_pooling(self) -> Pooling:
-        if pooling := self._sentence_pooling():
+        if pooling := declared_pooling(self.name):
             return pooling
+        if not self.has_class_token:
+            return "pooler" if self.has_pooler else "last" if self._is_decoder else "mean"
         if self.has_pooler and not self.pooler_is_trained and Path(self.name).is_dir():
             progress.warn(
                 f"{self.name} has no trained pooler and no modules.json, so its first token is "
@@ -44,10 +72,10 @@ class TextFeaturizer(TransformersFeaturizer):
 
     def check(self, recipe: Recipe, pretokenised: bool) -> None:
         config = self.model.config
-        if any(getattr(module, "is_causal", False) for module in self.model.modules()):
+        if self._is_decoder and (self.pooling == "cls" or not (self.pooling or self.has_pooler)):
             raise BenchError(
                 f"{self.name} is a decoder, whose first token sees none of the text. "
-                "Choose an encoder, such as bert-base-uncased."
+                "Set stage1.pooling to last or mean."
             )
         if pretokenised:
             if config.vocab_size != _BERT_UNCASED_TOKENS:
@@ -58,12 +86,7 @@ class TextFeaturizer(TransformersFeaturizer):
             return
         if len(load_tokenizer(self.name)) > config.vocab_size:
             raise BenchError(f"The tokenizer of {self.name} has more tokens than its model.")
-        longest = getattr(config, "max_position_embeddings", recipe.max_length)
-        embeddings = getattr(self.model.base_model, "embeddings", None)
-        positions = getattr(embeddings, "position_embeddings", None)
-        if (padding := getattr(positions, "padding_idx", None)) is not None:
-            longest -= padding + 1  # RoBERTa and its kin count positions from there
-        if recipe.max_length > longest:
+        if (longest := self.longest) and recipe.max_length > longest:
             raise BenchError(
                 f"{self.name} reads at most {longest} tokens. Set stage1.max_length to that."
             )
@@ -77,54 +100,12 @@ class TextFeaturizer(TransformersFeaturizer):
         mask = batch["attention_mask"].unsqueeze(2)
         return (states * mask).sum(1) / mask.sum(1)
 
-    def _sentence_pooling(self) -> Pooling | None:
-        """What a sentence-transformers model declares."""
-        try:
-            listing = hub.optional_file(self.name, "modules.json")
-        except hub.HubUnreachable:
-            if self.name.startswith("sentence-transformers/"):
-                raise
-            progress.warn(
-                f"Without the hub there is no telling whether {self.name} names a pooling of "
-                "its own. If it is a sentence encoder, set stage1.pooling."
-            )
-            return None
-        modules = hub.read_config(listing) if listing else ()
-        folders = {module["type"].rpartition(".")[2]: module["path"] for module in modules}
-        if "Pooling" not in folders:
-            return None
-        config = hub.read_config(hub.required_file(self.name, f"{folders['Pooling']}/config.json"))
-        flags = [
-            key for key, on in config.items() if on is True and key.startswith("pooling_mode_")
-        ]
-        mode = config.get("pooling_mode") or "+".join(flags).replace("pooling_mode_", "")
-        if str(mode) not in _SENTENCE_POOLINGS:
-            raise BenchError(f"{self.name} pools by {mode}, which bench lacks. Set stage1.pooling.")
-        if "Dense" in folders:
-            progress.warn(f"The features of {self.name} are taken before its Dense module.")
-        return _SENTENCE_POOLINGS[mode]
+    def _config(self) -> Any:
+        config = super()._config()
+        return getattr(config, "text_config", config)  # CLIP and its kin
 
-
-def declared_handling(recipe: Recipe) -> dict[str, Any]:
-    """The prompt and the casing that a sentence-transformers model asks for."""
-
-    def declared(file: str) -> dict[str, Any]:
-        path = hub.optional_file(recipe.model, file)
-        return hub.read_config(path) if path else {}
-
-    try:
-        if not hub.optional_file(recipe.model, "modules.json"):
-            return {}
-    except hub.HubUnreachable:  # the choice of its pooling says so
-        return {}
-    try:
-        prompts, casing = map(declared, _SENTENCE_FILES)
-    except hub.HubUnreachable:
-        progress.warn(f"Without the hub there is no telling whether {recipe.model} has a prompt.")
-        return {}
-    prompt = (prompts.get("prompts") or {}).get(prompts.get("default_prompt_name")) or None
-    lowers = casing.get("do_lower_case") and not getattr(
-        load_tokenizer(recipe.model), "do_lower_case", False
-    )
-    prefix = prompt if recipe.prefix is None else recipe.prefix
-    return {"prefix": prefix, "lower_case": bool(lowers) or None}
+    def _plain_class(self, config: Any) -> Any:
+        """Of a model with a decoder or an image side, the text encoder alone."""
+        if type(config) in transformers.MODEL_FOR_TEXT_ENCODING_MAPPING:
+            return transformers.AutoModelForTextEncoding
+        return super()._plain_class(config)

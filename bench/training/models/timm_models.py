@@ -50,7 +50,7 @@ class TimmFeaturizer(nn.Module):
         self.pooling = self._pool(recipe)
         self.width: int = self.model.head_hidden_size
         if path := recipe.local_files().get("weights"):
-            body, _ = self.split_state(read_state_dict(path))
+            body, _ = self.split_state(read_state_dict(path, self))
             load_exactly(self.model, body, path, recipe.model)
 
     def forward(self, images: Tensor) -> Tensor:

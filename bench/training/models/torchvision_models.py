@@ -30,7 +30,7 @@ class TorchvisionFeaturizer(nn.Module):
         self.head_name, self.width = remove_head(self.model)
         if recipe.weights != "random":
             path = recipe.local_files().get("weights") or _pretrained_file(recipe.model)
-            body, _ = self.split_state(read_state_dict(path))
+            body, _ = self.split_state(read_state_dict(path, self))
             load_exactly(self.model, body, path, recipe.model)
 
     def forward(self, images: Tensor) -> Tensor:

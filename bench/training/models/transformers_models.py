@@ -36,8 +36,11 @@ class TransformersFeaturizer(nn.Module, ABC):
         config = self._config()
         if recipe.unmasked:
             config.mask_ratio = 0.0
-        auto = getattr(
-            transformers, self.classifier_class if self.pooling == "head" else "AutoModel"
+        is_classifier = self.pooling == "head"
+        auto = (
+            getattr(transformers, self.classifier_class)
+            if is_classifier
+            else self._plain_class(config)
         )
         missing: Iterable[str] = ()
         weights = hub.weight_file(self.name) if recipe.weights == "pretrained" else None
@@ -47,16 +50,22 @@ class TransformersFeaturizer(nn.Module, ABC):
                     weights.parent, config=config, trust_remote_code=False, **_LOADING
                 )
                 missing = loaded["missing_keys"]
-            else:
+            elif hasattr(auto, "from_config"):
                 self.model = auto.from_config(config, trust_remote_code=False)
+            else:
+                self.model = auto(config)
         self.model.float()
         self.head_name = remove_head(self.model)[0] if self.pooling == "head" else "classifier"
         pooler = getattr(self.model, "pooler", None)
         self.has_pooler = pooler is not None
-        if self.pooling in ("mean", "cls") and pooler is not None and list(pooler.parameters()):
+        if (
+            self.pooling in ("mean", "cls", "last")
+            and pooler is not None
+            and list(pooler.parameters())
+        ):
             self.model.pooler = None  # unused parameters would get no gradient
         if path := recipe.local_files().get("weights"):
-            body, _ = self.split_state(read_state_dict(path), whole=False)
+            body, _ = self.split_state(read_state_dict(path, self), whole=False)
             missing = self.model.state_dict().keys() - body.keys()
             spare = under(_POOLER, self.model.state_dict())
             load_exactly(self.model, prefixed(_POOLER, spare) | body, path, self.name)
@@ -99,7 +108,7 @@ class TransformersFeaturizer(nn.Module, ABC):
         for prefix in ("featurizer.", f"{self.model.base_model_prefix}."):
             if self.pooling != "head" and (inner := under(prefix, body)):
                 body = inner | without(prefix, body) if whole else inner
-        if self.pooling in ("mean", "cls"):
+        if self.pooling in ("mean", "cls", "last"):
             body = without(_POOLER, body)
         return self._renamed(body), head
 
@@ -124,13 +133,21 @@ class TransformersFeaturizer(nn.Module, ABC):
         folder = hub.required_file(self.name, "config.json").parent
         with hub.loading(self.name):
             config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False)
-        if getattr(config, "is_encoder_decoder", False):
+        has_decoder = getattr(config, "is_encoder_decoder", False)
+        if has_decoder and type(config) not in transformers.MODEL_FOR_TEXT_ENCODING_MAPPING:
             raise BenchError(f"{self.name} is an encoder with a decoder. Choose a plain encoder.")
         # A config.json can name a kernel on the hub, or flash attention, which falls back to one.
         for key in ("_attn_implementation", "_experts_implementation"):
             named = getattr(config, key, None)
             setattr(config, key, named if named in ("eager", "sdpa") else None)
         return config
+
+    def _plain_class(self, config: Any) -> Any:
+        """Not every side of an image-text model has an automatic class."""
+        if type(config) in transformers.MODEL_MAPPING:
+            return transformers.AutoModel
+        name = type(config).__name__.replace("Config", "Model")
+        return getattr(transformers, name, transformers.AutoModel)
 
     @abstractmethod
     def _encode(self, batch: Any) -> Any: ...

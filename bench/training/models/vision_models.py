@@ -1,6 +1,7 @@
 """transformers' image encoders: how their maps are pooled, and how their images are prepared."""
 
 import inspect
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -29,15 +30,16 @@ class VisionFeaturizer(TransformersFeaturizer):
         assert recipe.preprocessing is not None
         crop, trained_at = recipe.preprocessing.crop, getattr(self.model.config, "image_size", None)
         stretches = "interpolate_pos_encoding" in inspect.signature(self.model.forward).parameters
-        resized = stretches and crop != (trained_at, trained_at)
+        resized = stretches and list(crop) != np.broadcast_to(trained_at, 2).tolist()
         self._options = {"interpolate_pos_encoding": True} if resized else {}
         # The class token and any like it come before the patches.
         embeddings = getattr(self.model, "embeddings", None)
         names = ("cls_token", "class_embedding", "distillation_token", "register_tokens")
         tokens = [part for name in names if (part := getattr(embeddings, name, None)) is not None]
         self._n_tokens = sum(part.numel() // part.shape[-1] for part in tokens)
-        if self.pooling == "cls" and not self._n_tokens:
-            raise BenchError(f"{self.name} has no class token. Drop stage1.pooling.")
+        if self.pooling == "last" or (self.pooling == "cls" and not self._n_tokens):
+            token = "class" if self.pooling == "cls" else "last"
+            raise BenchError(f"{self.name} has no {token} token. Drop stage1.pooling.")
         with hub.loading(self.name), torch.no_grad():
             output = self.eval()._encode(torch.zeros(1, 3, *crop))
             self.width = self._pool(output, None).shape[1]
@@ -70,24 +72,24 @@ class VisionFeaturizer(TransformersFeaturizer):
 
 def own_preprocessing(model: str) -> Preprocessing:
     """Read from the model's image processor, and checked against what that does to a picture."""
-    config = hub.read_config(hub.required_file(model, "config.json"))
-    if "vocab_size" in config:
-        raise BenchError(f"{model} does not read images. Choose an image model.")
-    folder = hub.required_file(model, "preprocessor_config.json").parent
+    file = hub.optional_file(model, "preprocessor_config.json")
+    file = file or hub.optional_file(model, "processor_config.json")
+    folder = (file or hub.required_file(model, "preprocessor_config.json")).parent
     blots = np.random.default_rng(0).integers(256, size=(38, 51, 3), dtype=np.uint8)
     picture = Image.fromarray(blots).resize((410, 301), Image.Resampling.BICUBIC)
     with hub.loading(model):
         processor = transformers.AutoImageProcessor.from_pretrained(folder, trust_remote_code=False)
         expected = processor(picture, return_tensors="pt")["pixel_values"][0]
+    with suppress(KeyError, TypeError, ValueError):  # it has no fixed size
         steps = _read_processor(processor.to_dict())
-    ours = transform(picture, Recipe(preprocessing=steps), augment=False)
-    tolerance = _LARGEST_PIXEL_ERROR / min(steps.std)
-    if ours.shape != expected.shape or (ours - expected).abs().mean() > tolerance:
-        raise BenchError(
-            f"{model} prepares its images with more than a resize, a centre crop and a "
-            "normalisation, which is all that bench does. Choose another model."
-        )
-    return steps
+        ours = transform(picture, Recipe(preprocessing=steps), augment=False)
+        tolerance = _LARGEST_PIXEL_ERROR / min(steps.std)
+        if ours.shape == expected.shape and (ours - expected).abs().mean() <= tolerance:
+            return steps
+    raise BenchError(
+        f"{model} prepares its images with more than a resize, a centre crop and a "
+        "normalisation, which is all that bench does. Choose another model."
+    )
 
 
 def _read_processor(settings: dict[str, Any]) -> Preprocessing:

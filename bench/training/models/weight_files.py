@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,8 @@ from bench.errors import BenchError
 from bench.training.tensor_files import under
 
 _WRAPPER_KEYS = ("state_dict", "model_state_dict", "model", "algorithm")
-_WRAPPER_PREFIXES = ("module.", "_orig_mod.", "model.")
+_WRAPPERS = re.compile(r"(?<![^.])(module|_orig_mod)\.")  # of DataParallel and torch.compile
+_OF_TRAINING = re.compile(r"\w*(criterion|loss|metric)\w*(\.|$)")
 # Buffers that only some library versions save, and that no output depends on.
 _OPTIONAL = ("num_batches_tracked", "position_ids", "token_type_ids")
 
@@ -26,7 +28,8 @@ def is_safetensors(path: Path) -> bool:
         return file.read(9)[4:] == b"\0\0\0\0{"  # a small header length, then JSON
 
 
-def read_state_dict(path: Path) -> dict[str, Tensor]:
+def read_state_dict(path: Path, module: nn.Module | None = None) -> dict[str, Tensor]:
+    """Without the prefixes of wrappers. With `module`, any that it does not know is one."""
     content: Any
     try:
         if is_safetensors(path):
@@ -47,11 +50,15 @@ def read_state_dict(path: Path) -> dict[str, Tensor]:
             content = content[key]
     if not isinstance(content, Mapping) or not all(map(torch.is_tensor, content.values())):
         raise BenchError(f"{path} does not hold a state dict. Save model.state_dict() instead.")
-    state = dict(content)
-    for prefix in _WRAPPER_PREFIXES:
-        if all(name.startswith(prefix) for name in state):
-            state = under(prefix, state)
-    return state
+    state = {_WRAPPERS.sub("", name): part for name, part in content.items()}
+    known = {word for name in module.state_dict() for word in name.split(".")} if module else None
+    while True:
+        network = {name: part for name, part in state.items() if not _OF_TRAINING.match(name)}
+        first, *others = {name.partition(".")[0] for name in network} or {""}
+        is_wrapper = first == "model" or (known is not None and first not in known)
+        if others or not is_wrapper or not (inner := under(f"{first}.", network)):
+            return network
+        state = inner
 
 
 def is_ours(state: Mapping[str, Tensor]) -> bool:
@@ -80,6 +87,10 @@ def load_exactly(module: nn.Module, state: Mapping[str, Tensor], path: Path, mod
             problems.append(f"{name} is {shapes}")
         elif not given[name].isfinite().all():
             problems.append(f"{name} is not finite")
+    if given and not own.keys() & given.keys():
+        problems = [
+            f"its names are like {next(iter(given))}, and the model's like {next(iter(own))}"
+        ]
     if problems:
         more = f" (and {len(problems) - 2} more)" if len(problems) > 2 else ""
         raise BenchError(
