@@ -28,19 +28,22 @@ def _tokenizer(model: str, _changes_with_content: object) -> Any:
     in_folder = Path(model).is_dir()
     if not in_folder:
         hub.optional_file(model, "tokenizer_config.json")
-    return _load(model, download=not (in_folder or hub.optional_file(model, "tokenizer.json")))
+    if not in_folder and hub.optional_file(model, "tokenizer.json"):
+        with suppress(BenchError):  # some, as SigLIP's, read another file all the same
+            return _load(model, download=False)
+    try:
+        return _load(model, download=not in_folder)
+    except BenchError:
+        with suppress(hub.HubUnreachable):
+            if any(hub.optional_file(model, name) for name in _SENTENCEPIECE_FILES):
+                require(f"The tokenizer of {model}", "sentencepiece", "sentencepiece")
+        raise
 
 
 def _load(model: str, download: bool) -> Any:
     from transformers import AutoTokenizer
 
     source = hub.repository(model) if download else hub.required_file(model, "config.json").parent
-    if not hub.local_file(model, "tokenizer.json") and any(
-        hub.optional_file(model, name)
-        for name in _SENTENCEPIECE_FILES
-        if download or hub.local_file(model, name)
-    ):
-        require(f"The tokenizer of {model}", "sentencepiece", "sentencepiece")
     with hub.loading(model):
         tokenizer = AutoTokenizer.from_pretrained(
             source, revision=hub.asked_revision(model), trust_remote_code=False

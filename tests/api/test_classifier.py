@@ -130,9 +130,10 @@ def test_the_forms_of_the_input_change_nothing():
     assert np.array_equal(quick().fit(*tensors).predict(torch.tensor(TEST)), expected)
     frame = pd.DataFrame(x, columns=list("abcdef"), index=np.arange(len(x))[::-1])
     places = pd.DataFrame({"place": pd.Series(groups).map({0: "land", 1: "water"}), "same": 1})
+    places.index = frame.index
     for labels in (["no", "yes"], [False, True], [-1, 1], pd.to_datetime(["2020", "2021"])):
         labels = pd.Series(labels)
-        head = quick().fit(frame, labels[y].astype("category"), places)
+        head = quick().fit(frame, labels[y].astype("category").set_axis(frame.index), places)
         predicted = head.predict(pd.DataFrame(TEST, columns=frame.columns))
         assert np.array_equal(predicted, labels[expected].to_numpy())
 

@@ -196,7 +196,7 @@ def test_images_are_found_beside_the_table_or_under_the_data_root(tmp_path):
         (people() | {"y": ["cat"] * 120}, {}, "only one class, 'cat'"),
         (people(), {"label": "income"}, "'income' looks like a score.*data.threshold=income:"),
         (people(), {"group": "id"}, "'id' has 120 different values.*data.group"),
-        (changed("a", 4, ""), {}, "Line 6, column 'a' is empty.*Only training rows"),
+        (changed("a", 4, "NA"), {}, "Line 6, column 'a' holds 'NA'.*data.missing=NA"),
         (
             without("split", changed("a", 0, "NA")),
             {},

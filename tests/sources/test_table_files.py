@@ -132,7 +132,7 @@ def test_other_columns_settle_the_decimal_mark(tmp_path):
         ("x,y,a\n1,0,0\nx,y,a\n", "Line 3 repeats the header"),
         ("x,y,a\n1\0,0,0\n", "Line 2 holds a NUL"),
         ("PK\3\4", "compressed file is truncated"),
-        ("cap,ring,odor\nx,y,a\n", "no column 'y', 'a': line 1.*'cap', 'ring', 'odor'.*data.label"),
+        ("cap,ring,odor\nx,y,a\n", "no column 'y': line 1.*'cap', 'ring', 'odor'.*data.label"),
         (",x,label,a\n7,1,2,3\n", "no column 'y': line 1"),
         ("text\tlabel\nb, c, d, e, f\t1\ng\t0\nh\t1\ni\t0\nj\t0\n", "line 1.*'text', 'label'"),
     ],

@@ -100,3 +100,18 @@ def test_bert_keeps_its_trained_pooler_and_its_runs():
 def test_a_text_model_is_refused_for_images():
     with pytest.raises(BenchError, match="does not read images"):
         settle(Recipe(model=MINILM), "image")
+
+
+def test_siglip_tells_colours_from_phrases(real_hub):
+    from PIL import Image
+
+    from bench import embed
+    from bench.api.applying.by_words import IMAGE_TEXT_MODEL, phrase_directions
+
+    colours = ["red", "green", "blue"]
+    phrases = [f"a plain {colour} picture" for colour in colours]
+    images = embed([Image.new("RGB", (64, 64), own) for own in colours], IMAGE_TEXT_MODEL)
+    directions = phrase_directions(phrases, IMAGE_TEXT_MODEL)
+    assert (images @ directions.T).argmax(axis=1).tolist() == [0, 1, 2]
+    texts = embed(phrases, IMAGE_TEXT_MODEL)
+    assert abs(texts / (texts**2).sum(axis=1, keepdims=True) ** 0.5 - directions).max() < 1e-4
