@@ -31,7 +31,7 @@ class LabelSheet:
             read = read_file(path, Reading(progress.warn, [KEY, attribute]))
             keys, columns = read[KEY], {fold(name): read[name].cells for name in read.names}
             read[attribute]
-            for version in set(read["format"].cells) - {""}:
+            for version in set(map(category_key, read["format"].cells)) - {""}:
                 check_format(int(version) if version.isdecimal() else version, path)
         except BenchError as error:
             raise BenchError(f"{path}: {error}") from None

@@ -52,11 +52,13 @@ class Labelling:
         classes = read_classes(self.table[params.label], params, progress.warn)
         self.y, self._class_names = classes.codes, classes.names
         self._split_column = roles.split or "split"
-        self._units = np.arange(len(self.y))
+        self._units: IntArray = np.arange(len(self.y))
         if params.unit:
             self._units = read_units(blanked(self.table[params.unit], params.missing))
-        given = roles.split and read_splits(self.table[roles.split], None, progress.warn)
-        self._parts = given if roles.split else draw_splits(self.y, 0, self._units)
+        if roles.split:
+            self._parts = read_splits(self.table[roles.split], None, progress.warn)
+        else:
+            self._parts = draw_splits(self.y, 0, self._units)
         self._val_is_given = bool(roles.split) and VAL in self._parts
         if VAL not in self._parts:
             train = self._parts == TRAIN

@@ -60,7 +60,7 @@ def _label_tables(
     if not of_images:
         return [file for file in tables if _split_of(file, split_words)]
     metadata = [file for file in tables if file[-1].startswith("metadata.")]
-    on_top = [file for file in tables if len(file) == 1]
+    on_top: list[_File] = [file for file in tables if len(file) == 1]
     by_split = [file for file in tables if _split_of(file[-1:], split_words)]
     return metadata or by_split or (on_top if len(on_top) == 1 else [])
 
@@ -149,8 +149,10 @@ def _joined(folder: Path, parts: Sequence[_Part], reading: Reading) -> Sheet:
             )
         try:
             # Training rows may lack the attribute.
-            own = replace(reading, required=reading.required[:1]) if _is_train(split) else reading
-            sheets.append(read_file(path, own))
+            wanted = (
+                replace(reading, required=reading.required[:1]) if _is_train(split) else reading
+            )
+            sheets.append(read_file(path, wanted))
         except BenchError as error:
             raise type(error)(f"{name}: {error}") from None
     columns = {fold(name): name for own in sheets for name in (*own.names, *own.nested)}

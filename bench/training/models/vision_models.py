@@ -30,7 +30,7 @@ class VisionFeaturizer(TransformersFeaturizer):
         assert recipe.preprocessing is not None
         crop, trained_at = recipe.preprocessing.crop, getattr(self.model.config, "image_size", None)
         stretches = "interpolate_pos_encoding" in inspect.signature(self.model.forward).parameters
-        resized = stretches and list(crop) != np.broadcast_to(trained_at, 2).tolist()
+        resized = stretches and list(crop) != np.broadcast_to(trained_at or 0, 2).tolist()
         self._options = {"interpolate_pos_encoding": True} if resized else {}
         # The class token and any like it come before the patches.
         embeddings = getattr(self.model, "embeddings", None)
