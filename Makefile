@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test soak lint install
+.PHONY: run test soak gpu-check lint install
 
 run: install
 	$(BIN)/python -m bench run --methods erm,gsr,dfr --seeds 1-5
@@ -11,6 +11,9 @@ test: install
 
 soak: install
 	$(BIN)/python -m tests.soak
+
+gpu-check: install
+	$(BIN)/python -m tests.gpu_check
 
 lint: install
 	$(BIN)/ruff check .

@@ -17,7 +17,7 @@ Batch: TypeAlias = "Tensor | dict[str, Tensor]"
 
 
 class Inputs(ABC):
-    slow_to_load = False  # True where loader processes pay off
+    slow_to_load = False  # True where loading ahead in threads pays off
 
     @property
     @abstractmethod

@@ -16,7 +16,7 @@ from bench.support.files import path_digest
 SOLVED_MODELS = ("logistic", "trees")  # fitted on all rows at once, without SGD
 SMALL_MODELS = ("linear", "mlp", "tiny-cnn", *SOLVED_MODELS)
 # These never change what a run computes.
-_RUNTIME_KEYS = {"workers", "checkpoint_seconds", "pooling_used"}
+_RUNTIME_KEYS = {"workers", "pieces", "checkpoint_seconds", "pooling_used"}
 _OWN_KEYS = {"logistic": "penalty", "trees": "leaves"}
 _ABOUT_EQUAL = 1.25  # the largest class's rows over the smallest's
 _LOST_IN_FLOAT32 = 2**-25  # 1 minus this, or less, rounds to 1
@@ -94,7 +94,7 @@ class Encoder(Params):
     square_crop: bool = Field(False, description="scale an image's central square to the crop")
     max_length: int = Field(128, ge=8, description="tokens kept of a text")
     prefix: str | None = Field(None, description="put before each text; default the model's prompt")
-    workers: int | None = Field(None, ge=0, description="loader processes; default by free cores")
+    workers: int | None = Field(None, ge=0, description="loader threads; default by free cores")
     # Not settings: planning reads these from the model's own configuration.
     preprocessing: SkipJsonSchema[Preprocessing | None] = None
     pooling_used: SkipJsonSchema[Pooling | None] = None
@@ -144,6 +144,9 @@ class Training(Params):
         False, description="batch normalisation keeps the statistics that it starts with"
     )
     amp: Literal["off", "bf16", "fp16"] = Field("off", description="mixed-precision training")
+    lora: int | None = Field(None, ge=1, description="train only adapters of this rank")
+    tf32: bool | None = Field(None, description="false trains a large model on a GPU without TF32")
+    pieces: int = Field(1, ge=1, description="computes a batch in this many, for less memory")
     checkpoint_seconds: float = Field(300, ge=0, description="time between training checkpoints")
 
 
@@ -191,7 +194,7 @@ class Recipe(Training, Division, Encoder):
         if self.checkpoint is not None:
             return training
         idle = self.keys_of_other_learners()
-        return idle | {"augment", "keep_statistics"} if self.frozen else idle
+        return idle | {"augment", "keep_statistics", "lora"} if self.frozen else idle
 
     def keys_of_other_learners(self) -> set[str]:
         keys = {key for model, key in _OWN_KEYS.items() if model != self.learner}
@@ -204,7 +207,7 @@ class Recipe(Training, Division, Encoder):
 
     def on_features(self) -> "Recipe | None":
         """What trains on a frozen backbone's features, if anything does."""
-        training = self.model_dump(exclude={*BACKBONE_KEYS, "probe", "keep_statistics"})
+        training = self.model_dump(exclude={*BACKBONE_KEYS, "probe", "keep_statistics", "lora"})
         return None if self.probe is None else Recipe(**training, model=self.probe)
 
     def identity(self) -> dict[str, Any]:
@@ -223,7 +226,7 @@ ADDED_KEYS = {
     for key in (
         *("frozen", "fixed", "features", "square_crop", "centre", "decay", "keep_statistics"),
         *("pooling", "preprocessing", "probe", "moments", "penalty", "leaves"),
-        *("prefix", "lower_case", "dense", "unmasked"),
+        *("prefix", "lower_case", "dense", "unmasked", "tf32", "lora"),
     )
 }
 # Starting points for users' own data.

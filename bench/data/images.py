@@ -21,6 +21,7 @@ from bench.recipe import Recipe
 from bench.support import progress
 from bench.support.arrays import Array, BoolArray, FloatArray, IntArray, digest
 from bench.support.extras import MissingExtra
+from bench.support.node_disk import nearby
 
 _FILES_SAMPLED = 2000
 _FILES_MEASURED = 2000
@@ -49,7 +50,7 @@ class ImageInputs(Inputs):
     slow_to_load = True
 
     def __post_init__(self) -> None:
-        # Fixed-width strings: loader processes would each copy an array of Python objects.
+        # Fixed-width strings take less memory than Python objects.
         object.__setattr__(self, "files", np.asarray(self.files, dtype=str))
 
     @property
@@ -129,10 +130,14 @@ class ImageInputs(Inputs):
         except BenchError:
             return False
 
-    def batch(self, rows: IntArray, recipe: Recipe, augment: bool) -> Batch:
+    def batch(self, rows: IntArray, recipe: Recipe, augment: bool, generator: Any = None) -> Batch:
         import torch
 
-        return torch.stack([transform(self.open(row), recipe, augment, self.view) for row in rows])
+        sources = (nearby(s) if isinstance(s, Path) else s for s in map(self.source, rows))
+        images = (open_image(source, self.levels) for source in sources)
+        return torch.stack(
+            [transform(own, recipe, augment, self.view, generator) for own in images]
+        )
 
     def digest(self) -> str:
         if not self.unsampled().any():
@@ -182,7 +187,7 @@ class ImageInputs(Inputs):
         return found
 
     def __getstate__(self) -> dict[str, Any]:
-        """For loader processes, which need no hashes."""
+        """For other processes, which need no hashes."""
         return {key: value for key, value in vars(self).items() if key != "_contents"}
 
     def preview(self, row: int) -> Array:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from bench.execution.cluster.dispatch import unqueued_jobs
 from bench.execution.cluster.profile import Profile
 from bench.execution.cluster.submit import queued_makers
+from bench.execution.estimates import estimates
 from bench.jobs.status import Survey
 from bench.plan.graph import Kind, build_graph
 from bench.store.config import Run, format_seeds
@@ -58,6 +59,7 @@ def describe_plan(
         + f"{new['phase']:,} first-phase, " * has_phases
         + f"{new['network']:,} whole-network, {new['last-layer']:,} last-layer.",
     ]
+    lines += estimates(runs, [job for job in jobs if job.makes not in makers], workspace)
     if profile:
         lines += [f"Training jobs: {profile.training}.", f"Stage-2 jobs: {profile.stage2}."]
     return lines

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bench.errors import BenchError
-from bench.execution.cluster.dispatch import submit_runs, wait_for, warn_if_stuck
+from bench.execution.cluster.dispatch import run_on_slurm, submit_runs, warn_if_stuck
 from bench.execution.cluster.profile import load_profile
 from bench.execution.cluster.submit import check_cluster
 from bench.execution.dry_run import describe_plan
@@ -102,13 +102,18 @@ def execute(
     tracking.log(runs)
     if graph:
         run_locally(graph, workspace, device, jobs, tracking.log)
+    elif todo and profile and no_wait:
+        left = submit_runs(todo, workspace, profile, device)
+        warn_if_stuck(Survey(store).of_runs(todo))
+        progress.note("`status` follows them. Repeat the command to wait for the table.")
+        if left:
+            progress.warn(
+                f"The site's queue is full, so {len(left):,} run(s) are not submitted. Repeat the "
+                "command when jobs have ended. Without --no-wait it sends them as room appears."
+            )
+        return Outcome(store, plans, waited=False)
     elif todo and profile:
-        submit_runs(todo, workspace, profile, device)
-        if no_wait:
-            warn_if_stuck(Survey(store).of_runs(todo))
-            progress.note("`status` follows them. Repeat the command to wait for the table.")
-            return Outcome(store, plans, waited=False)
-        wait_for(todo, store, tracking.log)
+        run_on_slurm(todo, workspace, profile, device, tracking.log)
     for run in runs:
         store.tidy(run)
     for run in (run for plan in plans for run in plan.runs if run.search):

@@ -20,6 +20,11 @@ from bench.support.files import is_disk_full
 if TYPE_CHECKING:
     from bench.plan.workspace import Workspace
 
+_NO_GPU_MEMORY = (
+    "The GPU ran out of memory. stage1.pieces=4 computes each batch in parts, and the run goes on "
+    "from its checkpoint. stage1.amp=bf16 or a smaller batch_size also help, as new runs."
+)
+
 
 def perform(
     job: Job,
@@ -84,7 +89,7 @@ def perform(
         if backbone and job.kind == "backbone":
             backbone.prepare(resolve_device(device))
         # Not all that it needs: a backbone job queued for other methods makes no early logits.
-        elif backbone and not backbone.has_features():
+        elif backbone and job.backbone and not backbone.has_features():
             raise BenchError(
                 "The features of its backbone are missing or damaged. Repeat the command to "
                 "make them."
@@ -126,6 +131,8 @@ def _last(failures: Sequence[Failure | None]) -> Failure | None:
 def _explain(error: Exception, store: Store, log: str | None) -> Failure:
     if isinstance(error, BenchError):
         message, details = str(error), None
+    elif type(error).__name__ == "OutOfMemoryError":  # torch's, which may not be imported
+        message, details = _NO_GPU_MEMORY, "".join(traceback.format_exception(error))
     else:
         summary = str(error).strip().partition("\n")[0]
         message = f"Unexpected {type(error).__name__}: {summary}"

@@ -30,6 +30,7 @@ from bench.support.files import path_digest, write_arrays
 from bench.support.version import VERSION
 from bench.training.devices import describe_device
 from bench.training.frozen import FrozenBackbone
+from bench.training.models.tuning import uses_tf32
 from bench.training.network import Network
 from bench.training.predictor_files import pack, predicts_as
 from bench.training.stage1 import Backbone
@@ -82,6 +83,8 @@ def store_run(store: Store, attempt: Attempt, scored: Scored, warnings: list[str
     record["preset"] = _preset(setup, run.config.method)
     if setup.frozen:
         record["frozen_backbone"], record["frozen_backbone_sha256"] = provenance(setup.frozen)
+    if setup.recipe:
+        record["tf32"] = uses_tf32(setup.recipe, attempt.task.device)
     _add_reading(setup, record)
     _write_model(fit.predictor, folder, record)
     store.finish(run, record)

@@ -136,6 +136,13 @@ class Sweep:
     def is_cancelled(self) -> bool:
         return (self.folder / "cancelled").exists()
 
+    def mark_as_instalment(self) -> None:
+        """More of its plan will follow, and must wait for it to keep the profile's parallelism."""
+        (self.folder / "instalment").touch()
+
+    def is_instalment(self) -> bool:
+        return (self.folder / "instalment").exists()
+
     def start(self, index: int) -> None:
         (self.folder / f"{index}.started").touch()
 

@@ -60,6 +60,9 @@ class Slurm:
     def cancel(self, name: str) -> None:
         self._call("scancel", f"--name={name}")
 
+    def requeue(self, job_id: str) -> None:
+        self._call("scontrol", "requeue", job_id)
+
     def set_dependency(self, job_id: str, dependency: str) -> None:
         self._call("scontrol", "update", f"JobId={job_id}", f"Dependency={dependency}")
 

@@ -35,14 +35,14 @@ def check_run(run: Run, workspace: Workspace) -> None:
         )
     outline = data.outline()
     if setup.frozen:
-        width = _checked_width(setup.frozen.recipe, outline, data.fingerprint, workspace)
+        width = checked_size(setup.frozen.recipe, outline, data.fingerprint, workspace)[0]
         outline = replace(outline, sample=ArrayInputs(np.zeros((1, width), np.float32)))
     if recipe is None:
         return
     if isinstance(method, LastLayerMethod) and method.uses_heldout and method.needs_heldout:
         name = f"The held-out set (stage1.heldout={recipe.heldout:g})"
         check_two_classes(name, allocation.train.y[allocation.heldout])
-    _checked_width(recipe, outline, data.fingerprint, workspace)
+    checked_size(recipe, outline, data.fingerprint, workspace)
     method.check(recipe, outline)
 
 
@@ -56,11 +56,14 @@ def check_adjusted(base: Run, budget: Budget, workspace: Workspace) -> None:
     warn_about(setup.with_budget(budget))
 
 
-def _checked_width(recipe: Recipe, outline: Outline, data: str, workspace: Workspace) -> int:
-    key = digest(data, recipe.backbone().model_dump())
-    if key not in workspace.widths:
-        workspace.widths[key] = check_backbone(recipe, outline.sample, outline.n_classes)
-    return workspace.widths[key]
+def checked_size(
+    recipe: Recipe, outline: Outline, data: str, workspace: Workspace
+) -> tuple[int, int]:
+    """The network's width, and its weights' bytes."""
+    key = digest(data, recipe.backbone().model_dump(), recipe.pieces, recipe.keep_statistics)
+    if key not in workspace.sizes:
+        workspace.sizes[key] = check_backbone(recipe, outline.sample, outline.n_classes)
+    return workspace.sizes[key]
 
 
 def warn_about(setup: Setup) -> list[str]:

@@ -170,7 +170,10 @@ class Pairing:
                 ignored[key] = f"it does not apply to {self.dataset.label}"
             elif key == "probe" and not recipe.frozen:
                 ignored[key] = "it needs stage1.frozen=true"
-            elif key in ("pooling", "features", "keep_statistics") and recipe.model in SMALL_MODELS:
+            elif (
+                key in ("pooling", "features", "keep_statistics", "lora")
+                and recipe.model in SMALL_MODELS
+            ):
                 ignored[key] = f"it does not apply to {recipe.model}"
             elif key == "centre" and (recipe.probe or recipe.model) not in ("linear", "mlp"):
                 ignored[key] = f"{name} trains neither linear nor mlp on {self.dataset.label}"

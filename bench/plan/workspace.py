@@ -97,7 +97,7 @@ class Workspace:
 
     def __init__(self, store: Store) -> None:
         self.store = store
-        self.widths: dict[str, int] = {}  # of the backbones that have been checked
+        self.sizes: dict[str, tuple[int, int]] = {}  # of the backbones that have been checked
         self._loaded: dict[str, Data] = {}
         self._redrawn: dict[int, tuple[Dataset, Data]] = {}  # of the loaded one, by seed
         self._readings: dict[str, Reading] = {}

@@ -41,6 +41,7 @@ class Record(TypedDict):
     revision: NotRequired[str | None]  # the commit of a model from the hub
     inputs: dict[str, Any]
     device: str
+    tf32: NotRequired[bool]  # whether training on that device uses it
     threads: int
     versions: dict[str, str]
     finished: str

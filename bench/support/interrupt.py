@@ -78,25 +78,3 @@ def shielding_children(*numbers: int) -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-
-
-def shield_loader(_worker: int) -> None:
-    """A DataLoader's `worker_init_fn`: only its parent can stop the process.
-
-    Terminals and Slurm signal every process of a job. A loader that died of that would crash
-    the training loop in mid-step, before it could save.
-    """
-    if not hasattr(signal, "sigtimedwait"):
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        return
-    parent, stops = os.getppid(), {signal.SIGINT, signal.SIGTERM, signal.SIGUSR2}
-    signal.pthread_sigmask(signal.SIG_BLOCK, stops)
-
-    def obey_parent() -> None:
-        while os.getppid() == parent:
-            sent = signal.sigtimedwait(stops, 1)
-            if sent is not None and sent.si_pid == parent:
-                break
-        os._exit(0)
-
-    threading.Thread(target=obey_parent, daemon=True).start()

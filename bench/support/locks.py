@@ -3,7 +3,8 @@
 import errno
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
@@ -12,21 +13,25 @@ from bench.support import interrupt, progress
 
 LEASE_SECONDS = 120.0
 _POLL_SECONDS = 0.1
-# What Lustre mounted without flock, NFS without its lock daemon, and some FUSE mounts answer.
-_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+# What Lustre mounted without flock, NFS without its lock daemon, some FUSE mounts, and Cray's
+# DVS (524) answer.
+_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)
+_MOUNTS = Path("/proc/self/mounts")
+# Types and options of mounts whose flock succeeds, but holds within one node only.
+_LOCAL_FLOCK = {"gpfs", "localflock", "nolock", "local_lock=all", "local_lock=flock"}
 
 
 @contextmanager
 def locked(path: Path, what: str) -> Iterator[None]:
-    """The system's lock, or on a file system without one, a lease that its holder renews."""
+    """The system's lock, or where other nodes would not see one, a lease that its holder renews."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    lock = _system_lock(path)
+    lock = _lease(path) if has_local_flock(path.parent) else _system_lock(path)
     try:
         acquired = _try(lock)
     except OSError as error:
         if error.errno not in _NO_FLOCK:
             raise
-        lock = SoftFileLease(_lease_file(path), lease_duration=LEASE_SECONDS)
+        lock = _lease(path)
         acquired = _try(lock)
     if not acquired:
         progress.note(f"Waiting for another process that works on {what}.")
@@ -55,6 +60,21 @@ def is_locked(path: Path) -> bool:
         return error.errno not in (*_NO_FLOCK, errno.ENOENT)
     lock.release()
     return False
+
+
+@lru_cache(maxsize=64)
+def has_local_flock(folder: Path) -> bool:
+    traits: list[str] = []
+    with suppress(OSError):
+        lines = _MOUNTS.read_text(errors="replace").splitlines()
+        mounts = {Path(own[1].replace("\\040", " ")): own[2:4] for own in map(str.split, lines)}
+        real = folder.resolve()
+        traits = next((mounts[own] for own in (real, *real.parents) if own in mounts), [])
+    return bool(_LOCAL_FLOCK & set(",".join(traits).split(",")))
+
+
+def _lease(path: Path) -> BaseFileLock:
+    return SoftFileLease(_lease_file(path), lease_duration=LEASE_SECONDS)
 
 
 def _system_lock(path: Path) -> BaseFileLock:

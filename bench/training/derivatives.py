@@ -22,12 +22,16 @@ from bench.training.network import Network
 _SMALL_MODEL_BATCH = 512
 
 
+def _trained(network: Network) -> list[Tensor]:
+    return [part for part in network.parameters() if part.requires_grad]
+
+
 def flat_parameters(network: Network) -> Tensor:
-    return torch.cat([part.detach().reshape(-1) for part in network.parameters()])
+    return torch.cat([part.detach().reshape(-1) for part in _trained(network)])
 
 
 def set_flat_parameters(network: Network, vector: Tensor) -> None:
-    parts = list(network.parameters())
+    parts = _trained(network)
     with torch.no_grad():
         for part, values in zip(parts, vector.split([part.numel() for part in parts]), strict=True):
             part.copy_(values.view(part.shape))
@@ -87,7 +91,7 @@ def _losses(
 
 def _gradient(network: Network, value: Tensor, differentiable: bool = False) -> Tensor:
     parts = torch.autograd.grad(
-        value, list(network.parameters()), create_graph=differentiable, materialize_grads=True
+        value, _trained(network), create_graph=differentiable, materialize_grads=True
     )
     return torch.cat([part.reshape(-1) for part in parts])
 

@@ -5,6 +5,7 @@ import platform
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,6 +14,8 @@ from bench.errors import BenchError
 from bench.support import progress
 from bench.support.device_names import check_device_name
 
+_GPU_DRIVER = Path("/dev/nvidiactl")
+
 
 def resolve_device(name: str) -> torch.device:
     check_device_name(name)
@@ -20,6 +23,15 @@ def resolve_device(name: str) -> torch.device:
         return torch.device("cpu")
     count = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if name == "auto" and not count:
+        if _GPU_DRIVER.exists() and os.environ.get("CUDA_VISIBLE_DEVICES") not in (
+            "",
+            "-1",
+            "NoDevFiles",
+        ):
+            progress.warn(
+                "This machine has an NVIDIA driver, but torch finds no GPU, so the CPU is used. "
+                "`python -m bench doctor` says why."
+            )
         return torch.device("cpu")
     index = int(name.partition(":")[2] or 0)
     if index >= count:
@@ -77,7 +89,7 @@ def repeatable(device: torch.device, single_thread: bool = False) -> Iterator[No
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     # Pinned memory goes through the current GPU, which would otherwise be GPU 0.
     current = torch.cuda.device(device) if device.type == "cuda" else nullcontext()
-    with current, _full_precision(), threads(1) if single_thread else nullcontext():
+    with current, float32_precision(), threads(1) if single_thread else nullcontext():
         yield
 
 
@@ -92,7 +104,7 @@ def threads(count: int) -> Iterator[None]:
 
 
 @contextmanager
-def _full_precision() -> Iterator[None]:
+def float32_precision(tf32: bool = False) -> Iterator[None]:
     """torch has an old and a new switch for TF32, and raises where they disagree: set both."""
     backends: Any = torch.backends
     cudnn, mkldnn = backends.cudnn, backends.mkldnn
@@ -105,10 +117,10 @@ def _full_precision() -> Iterator[None]:
     with suppress(RuntimeError):
         cudnn_tf32 = cudnn.allow_tf32
     try:
-        torch.set_float32_matmul_precision("highest")
-        cudnn.allow_tf32 = False
-        for kind in kinds:
-            kind.fp32_precision = "ieee"
+        torch.set_float32_matmul_precision("high" if tf32 else "highest")
+        cudnn.allow_tf32 = tf32
+        for kind in kinds[: 3 if tf32 else None]:  # "high" has set oneDNN's to agree with it
+            kind.fp32_precision = "tf32" if tf32 else "ieee"
         cudnn.enabled, cudnn.deterministic, cudnn.benchmark = True, True, False
         yield
     finally:

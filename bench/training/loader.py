@@ -1,16 +1,20 @@
-"""Turns lists of rows into batches on a device, with worker processes where they pay off."""
+"""Turns lists of rows into batches on a device, with threads that load ahead where that pays.
+
+Decoding and resizing release Python's lock. So threads do the work of loader processes, and need
+no shared memory, no main guard in the user's script and no time to start.
+"""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, Dataset
 
-from bench.errors import BenchError
+from bench.data.images import ImageInputs
 from bench.inputs import Batch, Inputs
 from bench.recipe import Recipe
-from bench.support import interrupt
 from bench.support.arrays import IntArray, derive_seed
 from bench.training.devices import seeded
 
@@ -30,27 +34,44 @@ def load_batches(
     start: int = 0,
 ) -> Iterator[Batch]:
     """Each batch from `start` on. With a seed, and `recipe.augment`, they are augmented."""
-    source = _Batches(inputs, batches, recipe, augment_seed if recipe.augment else None)
+    augments = recipe.augment and augment_seed is not None
+    # Other inputs augment from torch's own generator, which threads cannot share.
+    has_own_generator = type(inputs).batch is ImageInputs.batch
+
+    def load(position: int) -> Batch:
+        rows = batches[position]
+        if not augments:
+            return inputs.batch(rows, recipe, augment=False)
+        # A seed for each batch: neither the number of workers nor a resume changes a crop.
+        seed = derive_seed(augment_seed or 0, position)
+        if isinstance(inputs, ImageInputs) and has_own_generator:
+            return inputs.batch(rows, recipe, True, torch.Generator().manual_seed(seed))
+        with seeded(seed):
+            return inputs.batch(rows, recipe, augment=True)
+
     positions = range(start, len(batches))
-    loaded: Iterator[Batch | BenchError] = map(source.__getitem__, positions)
-    if inputs.slow_to_load and (workers := min(_workers(recipe, device), len(positions) - 1)) > 0:
-        loader = DataLoader(
-            source,
-            batch_size=None,
-            sampler=positions,
-            num_workers=workers,
-            worker_init_fn=interrupt.shield_loader,
-            pin_memory=device.type == "cuda",
-            generator=torch.Generator(),  # or it would draw from the one that dropout uses
-        )
-        loaded = iter(loader)
-    for batch in loaded:
-        if isinstance(batch, BenchError):
-            raise batch
+    workers = min(_workers(recipe, device), len(positions) - 1)
+    ahead = inputs.slow_to_load and workers > 0 and (has_own_generator or not augments)
+    for batch in _ahead(load, positions, workers) if ahead else map(load, positions):
         if isinstance(batch, torch.Tensor):
             yield batch.to(device, non_blocking=True)
         else:
             yield {name: part.to(device, non_blocking=True) for name, part in batch.items()}
+
+
+def _ahead(load: Callable[[int], Batch], positions: range, workers: int) -> Iterator[Batch]:
+    threads, started = torch.get_num_threads(), deque[Future[Batch]]()
+    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
+    try:
+        for position in positions:
+            started.append(pool.submit(load, position))
+            if len(started) > workers:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)  # or later threads would inherit the workers' 1
 
 
 def _workers(recipe: Recipe, device: torch.device) -> int:
@@ -60,21 +81,3 @@ def _workers(recipe: Recipe, device: torch.device) -> int:
     # A loader that takes a core from one of torch's threads stalls all the others.
     busy = torch.get_num_threads() if device.type == "cpu" else 1
     return min((cores or 1) - busy, _MOST_DEFAULT_WORKERS)
-
-
-class _Batches(Dataset["Batch | BenchError"]):
-    def __init__(
-        self, inputs: Inputs, batches: Sequence[IntArray], recipe: Recipe, seed: int | None
-    ) -> None:
-        self.inputs, self.batches, self.recipe, self.seed = inputs, batches, recipe, seed
-
-    def __getitem__(self, position: int) -> "Batch | BenchError":
-        rows = self.batches[position]
-        try:
-            if self.seed is None:
-                return self.inputs.batch(rows, self.recipe, augment=False)
-            # A seed for each batch: neither the number of workers nor a resume changes a crop.
-            with seeded(derive_seed(self.seed, position)):
-                return self.inputs.batch(rows, self.recipe, augment=True)
-        except BenchError as error:
-            return error  # raised in a worker, it would reach the user inside a traceback

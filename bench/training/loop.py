@@ -2,23 +2,20 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
 from bench.data import Split
-from bench.inputs import Batch
-from bench.recipe import SMALL_MODELS, Recipe
+from bench.recipe import Recipe
 from bench.support import interrupt, progress
 from bench.support.arrays import derive_seed, stream
-from bench.support.heap import reusing_memory
 from bench.training.devices import seeded, warn_if_emulated
 from bench.training.loader import load_batches
+from bench.training.models.tuning import batch_norms, keeping_memory, tuned
 from bench.training.network import Network
 from bench.training.optimizers import set_rate
 from bench.training.state import TrainLog, TrainState
@@ -59,15 +56,16 @@ def train(
         if stopping:
             interrupt.check()
 
-    with seeded(derive_seed(seed, "dropout"), network.device), _tuned(network, state.networks):
+    with seeded(derive_seed(seed, "dropout"), network.device), keeping_memory(network):
         if resume_file is not None and state.restore(resume_file):
             where = f"{len(state.log.losses)} epochs and {state.log.batches_done} batches"
             progress.note(f"{label}: resuming from the checkpoint after {where}.")
         log = state.log
         with progress.track(f"{label}, epochs", recipe.epochs, len(log.losses)) as advance:
             while len(log.losses) < recipe.epochs and not log.diverged:
-                for _ in _updates(state, split, recipe, seed, label):
-                    checkpoint()
+                with tuned(network, state.networks, recipe):
+                    for _ in _updates(state, split, recipe, seed, label):
+                        checkpoint()
                 try:
                     _end_epoch(state, select, watch)
                 except interrupt.Interrupted:
@@ -81,25 +79,6 @@ def train(
     return log
 
 
-@contextmanager
-def _tuned(network: Network, networks: Iterable[Any]) -> Iterator[None]:
-    """Speeds up a large model on the CPU. The weights keep their layout, for methods to read."""
-    with ExitStack() as stack:
-        if network.device.type == "cpu" and network.recipe.model not in SMALL_MODELS:
-            stack.enter_context(reusing_memory())
-            for each in networks:
-                stack.enter_context(each.featurizer.register_forward_pre_hook(_channels_last))
-        yield
-
-
-def _channels_last(_: nn.Module, given: tuple[Batch]) -> torch.Tensor | None:
-    """oneDNN's own layout, to which it would otherwise convert at every convolution."""
-    images = given[0]
-    if isinstance(images, torch.Tensor) and images.ndim == 4:
-        return images.contiguous(memory_format=torch.channels_last)
-    return None
-
-
 def _updates(
     state: TrainState, split: Split, recipe: Recipe, seed: int, label: str
 ) -> Iterator[None]:
@@ -107,7 +86,7 @@ def _updates(
     network, steering, log, device = state.network, state.steering, state.log, state.device
     epoch = len(log.losses)
     batches = steering.batches(split, recipe, stream(seed, "batches", epoch))
-    if len(batches) > 1 and len(batches[-1]) == 1 and _batch_norms(network):
+    if len(batches) > 1 and len(batches[-1]) == 1 and batch_norms(network):
         batches = [*batches[:-2], np.concatenate(batches[-2:])]  # one row has no variance
     augment_seed = derive_seed(seed, "augment", epoch)
     loaded = load_batches(split.inputs, batches, recipe, device, augment_seed, log.batches_done)
@@ -115,7 +94,7 @@ def _updates(
     parameters = [part for group in state.optimizer.param_groups for part in group["params"]]
     an_epoch = math.ceil(len(batches) / steering.batches_per_update)
     steering.set_mode(network)
-    for module in _batch_norms(state.networks) if recipe.keep_statistics else ():
+    for module in batch_norms(state.networks) if recipe.keep_statistics else ():
         module.eval()
     with progress.track(f"{label}, batches", len(batches), log.batches_done) as advance:
         while log.batches_done < len(batches):
@@ -137,10 +116,6 @@ def _updates(
             steering.after_update(network, done_after)
             advance(len(update))
             yield
-
-
-def _batch_norms(network: nn.Module) -> list[nn.Module]:
-    return [module for module in network.modules() if hasattr(module, "running_var")]
 
 
 def _step(state: TrainState, recipe: Recipe, fraction_done: float, last: bool) -> None:

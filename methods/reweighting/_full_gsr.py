@@ -62,7 +62,7 @@ class FullGSR(NetworkMethod):
     def check(self, recipe: Recipe, data: Outline) -> None:
         sample, n_rows = data.sample, data.n_train
         network = build_network(recipe, sample, data.n_classes, seed=0)
-        size = sum(part.numel() for part in network.parameters())
+        size = sum(part.numel() for part in network.parameters() if part.requires_grad)
         if size <= self.params.max_parameters:
             return
         from torch.utils.flop_counter import FlopCounterMode

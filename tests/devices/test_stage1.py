@@ -108,7 +108,7 @@ def test_runs_and_their_exports_match_the_cpus(bench, tmp_path, make):
         assert_same_run(*pair)
 
 
-def test_frozen_features_from_loader_processes_match_the_cpus(bench, tmp_path):
+def test_frozen_features_from_loader_threads_match_the_cpus(bench, tmp_path):
     tiny_vision(tmp_path / "vit")
     sets = [f"stage1.model={tmp_path / 'vit'}", "stage1.frozen=true", "stage1.workers=1"]
     path = picture_table(tmp_path, rows=204)  # two batches a split

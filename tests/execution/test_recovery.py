@@ -51,7 +51,7 @@ def is_alive(pid):
 @pytest.mark.parametrize(
     ("stop", "options"),
     [(signal.SIGINT, ("--jobs", "2")), (signal.SIGTERM, ("--set", "stage1.workers=1"))],
-    ids=["ctrl-c on workers", "sigterm with a loader process"],
+    ids=["ctrl-c on workers", "sigterm with a loader thread"],
 )
 def test_a_signal_saves_first(grid, start, pace, states, finishes_as_undisturbed, stop, options):
     pace.slow()

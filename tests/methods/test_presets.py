@@ -187,7 +187,9 @@ def test_the_digits_presets_are_the_trials_that_won():
 
 @pytest.mark.parametrize("method", ["erm", "gsr", "gsr-hf", "group-dro", "maple"])
 def test_a_frozen_preset_is_the_best_trial_if_that_gains_a_point(method):
-    trials = pd.read_csv(ROOT / "results" / "tuning" / "frozen-trials.csv").query("method == @method")
+    trials = pd.read_csv(ROOT / "results" / "tuning" / "frozen-trials.csv").query(
+        "method == @method"
+    )
     means = trials.groupby("trial").val.mean()
     best = means.idxmax() if means.max() > means[1] + 0.01 else 1
     # On a benchmark, whose own presets are for fine-tuning.

@@ -115,8 +115,9 @@ def test_the_manuals_example_is_valid(config):
     assert [grid.search for grid in grids] == [None, 16]
 
 
-def test_the_papers_grid_is_valid():
-    path = Path(__file__).resolve().parents[2] / "results/grids/paper-main-table.toml"
+@pytest.mark.parametrize("name", ["paper-main-table", "paper-baselines"])
+def test_the_papers_grid_is_valid(name):
+    path = Path(__file__).resolve().parents[2] / f"results/grids/{name}.toml"
     grids = resolve_grids(Layer(), path)
     check_grids(grids)
     datasets = {name for grid in grids for name in grid.datasets}

@@ -70,3 +70,27 @@ def test_the_second_ctrl_c_stops_at_once():
         assert process.poll() is None
         os.kill(process.pid, signal.SIGINT)
         assert process.wait() == -signal.SIGINT
+
+
+@pytest.mark.parametrize(
+    ("mount", "leased"),
+    [
+        ("gpfs rw", True),
+        ("lustre rw,localflock", True),
+        ("lustre rw,flock", False),
+        ("dvs rw", True),
+    ],
+)
+def test_a_lease_is_taken_where_other_nodes_would_not_see_flock(
+    tmp_path, monkeypatch, mount, leased
+):
+    def as_dvs(*_):
+        raise OSError(524, "Unknown error 524")
+
+    (table := tmp_path / "mounts").write_text(f"/dev/a / ext4 rw 0 0\nfs {tmp_path} {mount} 0 0\n")
+    monkeypatch.setattr(locks, "_MOUNTS", table)
+    if mount.startswith("dvs"):
+        monkeypatch.setattr(fcntl, "flock", as_dvs)
+    with locked(path := tmp_path / "out/lock", "it"):
+        assert is_locked(path) and path.with_name("lock.lease").exists() == leased
+    assert not is_locked(path)

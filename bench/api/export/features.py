@@ -72,7 +72,12 @@ def _features(setup: Setup, folder: Path, device: torch.device) -> dict[str, Spl
             "train": replace(data.train.take(allocation.heldout), inputs=splits["train"].inputs)
         }
     progress.warn("This network was trained on the file's train rows, so they are not held out.")
-    recipe = setup.recipe.updated(weights="random", checkpoint=None)
+    # Adapters are stored without the weights that they adapt.
+    recipe = (
+        setup.recipe
+        if setup.recipe.lora
+        else setup.recipe.updated(weights="random", checkpoint=None)
+    )
     network = build_network(recipe, data.train.inputs, data.n_classes, seed=0)
     network.load_state_dict(read_tensors(folder / MODEL_FILE)[0])
     with repeatable(device):

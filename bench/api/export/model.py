@@ -9,17 +9,19 @@ import numpy as np
 
 from bench.api.export.origins import cached_network, load_data, run_of
 from bench.api.model import DESCRIPTION_FILE, ENCODER_FOLDER, FROZEN_FILE, load_model
+from bench.data import Data
 from bench.data.images import ImageInputs
 from bench.data.text import TextInputs
 from bench.data.tokenizers import load_tokenizer
 from bench.dataset import Dataset
 from bench.errors import BenchError
 from bench.inputs import ArrayInputs, Inputs
+from bench.recipe import Recipe
 from bench.store.results import HEAD, PREDICTIONS, Result, Store
 from bench.support import hub
 from bench.support.extras import require
 from bench.support.files import read_arrays, write_arrays, write_json
-from bench.training.tensor_files import MODEL_FILE, read_tensors
+from bench.training.tensor_files import MODEL_FILE, read_tensors, write_tensors
 
 _ROWS_CHECKED = {"features": 4096, "image": 64, "text": 64}
 _MAY_ROUND_OTHERWISE = 0.04  # of those rows, for a network on another device
@@ -42,6 +44,8 @@ def export_model(
         folder = Path(temporary) / "model"
         folder.mkdir()
         _copy_weights(result, store, folder)
+        if (result.config.stage1 or {}).get("lora"):
+            _add_base_weights(Recipe(**result.content["inputs"]["recipe"]), data, folder)
         _copy_configuration(result.content["inputs"]["recipe"], reads["form"], folder)
         description = {
             "class_names": result.content["class_names"],
@@ -91,6 +95,15 @@ def _copy_weights(result: Result, store: Store, folder: Path) -> None:
     shutil.copyfile(own_head, folder / HEAD)
     if backbone := cached_network(result, store, "backbone"):
         shutil.copyfile(backbone, folder / MODEL_FILE)
+
+
+def _add_base_weights(recipe: Recipe, data: Data, folder: Path) -> None:
+    """A run stores only its adapters, and an export must need nothing else."""
+    from bench.training.models.build import build_network
+
+    network = build_network(recipe, data.train.inputs, data.n_classes, seed=0)
+    adapters = read_tensors(folder / MODEL_FILE)[0]
+    write_tensors(folder / MODEL_FILE, dict(network.named_parameters()) | adapters, {})
 
 
 def _copy_configuration(recipe: dict[str, Any] | None, form: str, folder: Path) -> None:

@@ -8,8 +8,9 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from bench.errors import BenchError
+from bench.execution.cluster.instalments import first_jobs, sharing_jobs
 from bench.execution.cluster.profile import Profile
-from bench.execution.cluster.submit import submit
+from bench.execution.cluster.submit import QueueFull, submit
 from bench.jobs.job_states import MAY_NEVER_START, JobStates
 from bench.jobs.ledger import submitting
 from bench.jobs.slurm import SlurmError
@@ -22,7 +23,7 @@ from bench.support import interrupt, progress
 if TYPE_CHECKING:
     from bench.plan.workspace import Workspace
 
-_LONGEST_PAUSE_SECONDS = 30
+_LONGEST_PAUSE_SECONDS = _FULL_QUEUE_SECONDS = 60
 _SILENT_SLURM_SECONDS = 900
 _STEP_SECONDS = 0.25
 
@@ -30,40 +31,77 @@ Ended = Callable[[Sequence[Run]], None]
 
 
 def unqueued_jobs(runs: Sequence[Run], survey: Survey, workspace: "Workspace") -> list[Job]:
-    return build_graph([run for run in runs if not survey.is_on_slurm(run)], workspace)
+    return sharing_jobs(build_graph([r for r in runs if not survey.is_on_slurm(r)], workspace))
 
 
-def submit_runs(runs: Sequence[Run], workspace: "Workspace", profile: Profile, device: str) -> None:
+def run_on_slurm(
+    runs: Sequence[Run], workspace: "Workspace", profile: Profile, device: str, ended: Ended
+) -> None:
+    """Where the queue is limited, more is sent whenever half of what was queued has ended."""
+    left, store = submit_runs(runs, workspace, profile, device), workspace.store
+    while left:
+        progress.note(f"The site's queue is full. {len(left):,} run(s) follow as room appears.")
+        waiting = set(left)
+        wait_for([run for run in runs if run not in waiting], store, ended, share=0.5)
+        if any(_was_cancelled(store, run) for run in runs if run not in waiting):
+            progress.note("Some runs were cancelled, so no more are sent.")
+            break
+        left = submit_runs(left, workspace, profile, device)
+    wait_for(runs, store, ended)
+
+
+def submit_runs(
+    runs: Sequence[Run], workspace: "Workspace", profile: Profile, device: str
+) -> list[Run]:
+    """Returns those that the site's limit on queued jobs has kept out."""
     store = workspace.store
     with submitting(store):
         survey = Survey(store)
         todo = [run for run in runs if survey.state(run.config, run.seed).name != "done"]
-        try:
-            # Without an answer, there is no telling what is queued already.
-            survey.jobs.require_answer(profile.slurm)
-            limit = profile.slurm.array_limit()
-        except SlurmError as error:
-            raise BenchError(
-                f"{error} Nothing was submitted. Check that `sinfo` works here; for the test "
-                "cluster, export the SLURM_CONF that it printed."
-            ) from None
-        jobs = unqueued_jobs(todo, survey, workspace)
+        limit, jobs = _array_limit(survey, profile), unqueued_jobs(todo, survey, workspace)
         if jobs and survey.unreadable:
             raise BenchError(
                 f"Nothing was submitted. These runs may be queued already, but "
                 f"{survey.unreadable}. Wait until its jobs end, or stop them with `cancel`."
             )
-        count = sum(len(job.runs) for job in jobs if not job.makes)
-        if count < len(todo):
+        if queued := len(todo) - len(_runs_of(jobs)):
+            progress.note(f"{queued:,} run(s) are already queued, and keep their resources.")
+        most = len(jobs)
+        while most and _runs_of(jobs):
+            some = jobs if len(jobs) <= most else first_jobs(jobs, most)
+            try:
+                sweep = submit(some, survey.jobs, store, profile, device, limit, some != jobs)
+            except QueueFull as full:
+                jobs = [job for job in jobs if job.makes or job not in full.accepted]
+                most, survey = min(most, len(some)) // 2, Survey(store)
+                continue
             progress.note(
-                f"{len(todo) - count:,} run(s) are already queued, and keep their resources."
-            )
-        if jobs:
-            sweep = submit(jobs, survey.jobs, store, profile, device, limit)
-            progress.note(
-                f"Submitted {count:,} run(s) as {len(sweep.entries):,} Slurm job(s). "
+                f"Submitted {len(_runs_of(some)):,} run(s) as {len(sweep.entries):,} Slurm job(s). "
                 f"Logs: {sweep.folder}"
             )
+            return _runs_of(job for job in jobs if job not in some)
+        return _runs_of(jobs)
+
+
+def _array_limit(survey: Survey, profile: Profile) -> int:
+    try:
+        # Without an answer, there is no telling what is queued already.
+        survey.jobs.require_answer(profile.slurm)
+        return profile.slurm.array_limit()
+    except SlurmError as error:
+        raise BenchError(
+            f"{error} Nothing was submitted. Check that `sinfo` works here; for the test "
+            "cluster, export the SLURM_CONF that it printed."
+        ) from None
+
+
+def _was_cancelled(store: Store, run: Run) -> bool:
+    failure = store.failure(run.config, run.seed)
+    return failure is not None and failure.state == "cancelled"
+
+
+def _runs_of(jobs: Iterable[Job]) -> list[Run]:
+    return [run for job in jobs if not job.makes for run in job.runs]
 
 
 def warn_if_stuck(statuses: Iterable[RunStatus]) -> None:
@@ -71,17 +109,23 @@ def warn_if_stuck(statuses: Iterable[RunStatus]) -> None:
         progress.warn(f"A run is pending: {stuck.reason}")
 
 
-def wait_for(runs: Sequence[Run], store: Store, ended: Ended = lambda runs: None) -> None:
-    """Ctrl-C and SIGTERM raise Interrupted. Cancelled runs are left to count as not finished."""
+def wait_for(
+    runs: Sequence[Run], store: Store, ended: Ended = lambda runs: None, share: float = 1
+) -> None:
+    """Until this share of those that are queued have ended. Ctrl-C and SIGTERM raise Interrupted.
+
+    Cancelled runs are left to count as not finished.
+    """
     try:
         with interrupt.on_signals(signal.SIGTERM):
-            _poll(runs, store, ended)
+            _poll(runs, store, ended, share)
     except (KeyboardInterrupt, interrupt.Interrupted):
         progress.note("The jobs go on. `status` shows them, and `cancel` stops them.")
         raise interrupt.Interrupted from None
 
 
-def _poll(runs: Sequence[Run], store: Store, ended: Ended) -> None:
+def _poll(runs: Sequence[Run], store: Store, ended: Ended, share: float) -> None:
+    queued = 0
     started = answered = time.monotonic()
     shown, shown_at = "", -math.inf
     with progress.track("runs", len(runs)) as advance:
@@ -92,7 +136,9 @@ def _poll(runs: Sequence[Run], store: Store, ended: Ended) -> None:
             active = {run: s for run, s in zip(runs, statuses, strict=True) if s.state.is_active}
             advance(len(runs) - len(active))
             ended([run for run in runs if run not in active])
-            if not (runs := list(active)):
+            if not (queued := queued or len(active)) and share < 1:
+                _pause(_FULL_QUEUE_SECONDS)  # other work fills it
+            if len(runs := list(active)) <= (1 - share) * queued:
                 _drop_pickles(survey.jobs)
                 return
             counts = count_states(active.values())
@@ -106,7 +152,7 @@ def _poll(runs: Sequence[Run], store: Store, ended: Ended) -> None:
             elif time.monotonic() - answered > _SILENT_SLURM_SECONDS:
                 raise BenchError(f"{states[0].reason} Repeat the command once Slurm answers.")
             # Quick for a short sweep, and light on the controller for a long one.
-            _pause(min(1 + (time.monotonic() - started) / 60, _LONGEST_PAUSE_SECONDS))
+            _pause(min(1 + (time.monotonic() - started) / 15, _LONGEST_PAUSE_SECONDS))
 
 
 def _pause(seconds: float) -> None:

@@ -2,9 +2,11 @@
 
 import os
 import signal
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from subprocess import SubprocessError
 from typing import Any
 
 from submitit import JobEnvironment
@@ -19,7 +21,9 @@ from bench.plan.graph import Job
 from bench.store.results import Failure, Store
 from bench.support import interrupt, progress
 from bench.support.files import is_disk_full
+from bench.support.node_disk import copying_to
 
+_REQUEUE_TRIES, _REQUEUE_PAUSE_SECONDS = 3, 5
 _NO_GPU = (
     "The job was given a GPU, but torch finds none, and would train for days on the CPU. Check "
     "the node's driver and torch's CUDA build, or pass --device cpu."
@@ -39,6 +43,7 @@ class NodeJob:
     device: str
     has_gpu: bool
     own_code: bytes | None = None
+    local_disk: str | None = None
 
     def __call__(self) -> None:
         store, job = Store(Path(self.out)), Job.from_json(self.job)
@@ -51,14 +56,12 @@ class NodeJob:
             sweep.start(self.index)
             log = str(environment.paths.stdout)
             try:
-                failure = self._perform(job, store, sweep, log)
+                with copying_to(self.local_disk):
+                    failure = self._perform(job, store, sweep, log)
             except interrupt.Interrupted:
                 if sweep.is_cancelled() or _is_ending(sweep, environment.job_id):
                     raise SystemExit("Stopped by Slurm.") from None
-                assert callable(requeue)
-                with suppress(UncompletedJobError):
-                    requeue(signal.SIGUSR2, None)  # exits, unless no timeouts are left
-                failure = Failure("failed", _TIMED_OUT, log)
+                failure = Failure("failed", _requeue(requeue, environment), log)
                 record_failure(store, job.runs, failure)
             sweep.end(self.index, failure)
         progress.note("Failed." if failure else "Finished.")
@@ -87,6 +90,22 @@ class NodeJob:
             failure = Failure("failed", f"{error}. {remedy}.", log)
             record_failure(store, job.runs, failure)
             return failure
+
+
+def _requeue(handler: Any, environment: JobEnvironment) -> str:
+    """Exits, or else says why the job is not requeued."""
+    try:
+        handler(signal.SIGUSR2, None)
+    except UncompletedJobError:
+        pass
+    except (OSError, SubprocessError):
+        for _ in range(_REQUEUE_TRIES):
+            with suppress(SlurmError):
+                Slurm.current().requeue(environment.job_id)
+                raise SystemExit("Requeued.") from None
+            time.sleep(_REQUEUE_PAUSE_SECONDS)
+        return "Slurm did not requeue its job. Repeat the command; it goes on from its checkpoint."
+    return _TIMED_OUT
 
 
 def _upstream_failure(sweep: Sweep, index: int) -> Failure | None:

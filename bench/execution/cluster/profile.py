@@ -54,6 +54,7 @@ class Resources(Params):
     max_timeouts: int = Field(20, ge=0)
     parallelism: int = Field(64, ge=1)
     array_size: int | None = Field(None, ge=1)
+    local_disk: Text | None = None
     setup: tuple[str, ...] = ()
     options: dict[str, bool | int | Text] = Field(default_factory=dict)
 

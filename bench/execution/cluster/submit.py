@@ -1,9 +1,10 @@
 """Submits a graph to Slurm through submitit, as arrays that need no process to see them through."""
 
 import os
+import re
 import shutil
 import signal
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,15 @@ from bench.plan.graph import Job
 from bench.plan.phases import work_of
 from bench.store.results import Failure, Store
 from bench.support import interrupt
+
+# Slurm's reasons for too many queued jobs: a QOS's or an association's, or the controller's own.
+_QUEUE_FULL = re.compile(r"Submit\w*Job|unable to accept job|Resource temporarily unavailable")
+
+
+class QueueFull(SlurmError):
+    """What was not sent is left as if nobody had asked for it."""
+
+    accepted: Collection[Job] = ()
 
 
 @dataclass(frozen=True)
@@ -58,9 +68,15 @@ def queued_makers(states: JobStates, jobs: Sequence[Job], slurm: Slurm) -> dict[
 
 
 def submit(
-    jobs: Sequence[Job], states: JobStates, store: Store, profile: Profile, device: str, limit: int
+    jobs: Sequence[Job],
+    states: JobStates,
+    store: Store,
+    profile: Profile,
+    device: str,
+    limit: int,
+    more: bool = False,
 ) -> Sweep:
-    """`limit` is the cluster's, on the elements of one array."""
+    """`limit` is the cluster's, on the elements of one array. With `more`, other jobs follow."""
     slurm = profile.slurm
     queued = queued_makers(states, jobs, slurm)
     jobs = [job for job in jobs if job.makes not in queued]
@@ -71,14 +87,22 @@ def submit(
         if at := begun.get(work_of(job.makes or "")) or queued.get(job.needs or ""):
             entry.after = at.place
     slurm_ids: dict[str | None, str] = {at.place: at.slurm_id for at in queued.values()}
-    submission = _Submission(jobs, sweep, store, slurm, slurm_ids)
+    submission = _Submission(jobs, sweep, store, slurm, slurm_ids, _earlier(states, slurm))
     # Ctrl-C waits for the array in hand, which would otherwise be queued and never recorded.
     with interrupt.on_signals(signal.SIGINT, signal.SIGTERM), sweep.owned(), _environment(slurm):
         for job in jobs:
             for run in job.runs:
                 store.clear_failure(run)
+        if more:
+            sweep.mark_as_instalment()
         try:
             submission.send_all(profile, device, limit)
+        except QueueFull as full:
+            full.accepted = {
+                job for job, at in zip(jobs, sweep.entries, strict=True) if at.slurm_id
+            }
+            submission.withdraw_unsent()
+            raise
         except SlurmError as error:
             submission.fail_unsent(Failure("failed", str(error), None))
             raise
@@ -88,6 +112,16 @@ def submit(
     return sweep
 
 
+def _earlier(states: JobStates, slurm: Slurm) -> dict[bool, set[str]]:
+    """The arrays of instalments that are still queued, by whether they are of stage 2."""
+    found: dict[bool, set[str]] = {True: set(), False: set()}
+    for sweep in (own for own in states.sweeps if own.slurm == slurm and own.is_instalment()):
+        for index, entry in enumerate(sweep.entries):
+            if entry.slurm_id and states.state(sweep, index).is_active:
+                found[entry.kind == "last-layer"].add(_array_id(entry.slurm_id))
+    return found
+
+
 @dataclass(frozen=True)
 class _Submission:
     jobs: Sequence[Job]
@@ -95,6 +129,7 @@ class _Submission:
     store: Store
     slurm: Slurm
     slurm_ids: dict[str | None, str]  # by SWEEP/INDEX; grows as jobs are sent
+    earlier: dict[bool, set[str]]
 
     def send_all(self, profile: Profile, device: str, limit: int) -> None:
         jobs, training, stage2 = self.jobs, profile.training, profile.stage2
@@ -147,6 +182,16 @@ class _Submission:
                 self.sweep.end(index, failure)
                 record_failure(self.store, job.runs, failure)
 
+    def withdraw_unsent(self) -> None:
+        self.sweep.mark_as_instalment()
+        for index, entry in enumerate(self.sweep.entries):
+            if entry.slurm_id is None:
+                entry.runs, entry.after = [], None
+                self.sweep.end(index, None)
+        self.sweep.save()
+        if not any(entry.slurm_id for entry in self.sweep.entries):
+            shutil.rmtree(self.sweep.folder, ignore_errors=True)
+
     def _send(self, array: JobArray, resources: Resources, device: str) -> None:
         from submitit import SlurmExecutor
         from submitit.core.utils import FailedJobError, FailedSubmissionError
@@ -164,7 +209,16 @@ class _Submission:
         )
         root, folder, code = str(self.store.root), str(sweep.folder), adopted.packed()
         work = [
-            NodeJob(root, folder, i, self.jobs[i].to_json(), device, resources.has_gpu, code)
+            NodeJob(
+                root,
+                folder,
+                i,
+                self.jobs[i].to_json(),
+                device,
+                resources.has_gpu,
+                code,
+                resources.local_disk,
+            )
             for i in array.jobs
         ]
         try:
@@ -172,6 +226,8 @@ class _Submission:
                 sent = executor.submit_array(work)
         except (FailedJobError, FailedSubmissionError) as error:
             reason = "; ".join(line.strip() for line in str(error).splitlines() if line.strip())
+            if _QUEUE_FULL.search(reason):
+                raise QueueFull(reason) from None
             raise SlurmError(
                 f"Slurm refused jobs with {resources}: {reason.rstrip('.')}. Correct the profile "
                 "and repeat the command; jobs that it accepted stay queued."
@@ -205,9 +261,9 @@ class _Submission:
             # Trials do not line up with their phases. One whose phase failed ends as it starts.
             kind = "afterany" if self.jobs[elements[0]].phase else "aftercorr"
             parts.append(f"{kind}:{':'.join(dict.fromkeys(map(_array_id, parents)))}")
-        if array.behind:
-            ids = (self.sweep.entries[other.jobs[0]].slurm_id or "" for other in array.behind)
-            parts.append(f"afterany:{':'.join(map(_array_id, ids))}")
+        behind = [_array_id(self.sweep.entries[own.jobs[0]].slurm_id or "") for own in array.behind]
+        if behind := behind + sorted(self.earlier[self.jobs[elements[0]].in_stage2]):
+            parts.append(f"afterany:{':'.join(behind)}")
         return ",".join(parts)
 
 

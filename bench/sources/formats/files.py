@@ -55,7 +55,11 @@ def read_file(path: Path, reading: Reading, layers: int = 0) -> Sheet:
     if table is not None or start.startswith(_ARROW_MARKS):
         from bench.sources.formats.arrow import read_arrow
 
-        _refuse_unused("no plain text", encoding=reading.encoding, columns=reading.names)
+        _refuse_unused(
+            "one that names its own columns and types",
+            encoding=reading.encoding,
+            columns=reading.names,
+        )
         return read_arrow(path, start, table)
     text = TextFile.open(path, reading)
     with path.open(encoding=text.encoding, errors="replace") as opened:

@@ -15,6 +15,8 @@ from bench.support.arrays import IntArray, derive_seed
 from bench.training.devices import seeded
 from bench.training.models.catalogue import pretrained_featurizer
 from bench.training.models.forest import Forest
+from bench.training.models.lora import adapt
+from bench.training.models.tuning import check_pieces
 from bench.training.models.weight_files import is_ours, load_exactly, read_state_dict
 from bench.training.network import Network
 from bench.training.tensor_files import prefixed
@@ -31,7 +33,7 @@ def build_network(
     `inputs` and `y` are the training rows', whose centre and scale a model of features adopts.
     """
     checkpoint = recipe.local_files().get("checkpoint")
-    start = recipe if checkpoint is None else recipe.updated(weights="random")
+    start = recipe if checkpoint is None or recipe.lora else recipe.updated(weights="random")
     with seeded(derive_seed(seed, "initial weights")):
         featurizer, width = _featurizer(
             start, inputs, n_outputs, y if recipe.centre == "classes" else None
@@ -46,12 +48,13 @@ def build_network(
     return network
 
 
-def check_backbone(recipe: Recipe, inputs: Inputs, n_outputs: int) -> int:
-    """Raise now whatever would stop this network from reading these inputs; return its width."""
+def check_backbone(recipe: Recipe, inputs: Inputs, n_outputs: int) -> tuple[int, int]:
+    """Raise now whatever would stop this network. Returns its width, and its weights' bytes."""
     sample = inputs.take(np.arange(1))
     network = build_network(recipe, sample, n_outputs, seed=0)
     check_reads(network, sample)
-    return network.classifier.in_features
+    check_pieces(network, recipe)
+    return network.classifier.in_features, sum(own.nbytes for own in network.state_dict().values())
 
 
 def check_reads(network: Network, inputs: Inputs) -> None:
@@ -85,6 +88,8 @@ def _featurizer(
     featurizer = pretrained_featurizer(recipe, inputs.kind)
     if inputs.kind == "text":
         featurizer.check(recipe, pretokenised=isinstance(inputs, TokenInputs))
+    if recipe.lora and not recipe.frozen:
+        adapt(featurizer, recipe)
     return featurizer, featurizer.width
 
 

@@ -413,3 +413,44 @@ def test_a_queued_job_runs_a_users_file_as_it_was_when_submitted(bench, tmp_path
     wait_until(lambda: not queue())
     (there,), (here,) = bench.results(), bench.results(tmp_path / "local")
     assert there["code"] == here["code"] and there["test"] == here["test"]
+
+
+@pytest.fixture
+def queue_limit(tmp_path, monkeypatch):
+    """An sbatch that refuses as a QOS does. A real limit needs Slurm's accounting database."""
+    (folder := tmp_path / "bin").mkdir()
+    (folder / "sbatch").write_text(
+        f"""#!/bin/bash
+last=$(sed -n 's/^#SBATCH --array=0-\\([0-9]*\\).*/\\1/p' "${{@: -1}}")
+if (( $(squeue --noheader --array | wc -l) + ${{last:-0}} + 1 > $(cat {folder}/limit) )); then
+    echo "sbatch: error: QOSMaxSubmitJobPerUserLimit" >&2; exit 1
+fi
+exec {shutil.which("sbatch")} "$@"
+"""
+    )
+    (folder / "sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
+    return lambda limit: (folder / "limit").write_text(str(limit))
+
+
+def test_a_limit_on_queued_jobs_fails_no_run(bench, features, queue_limit, states, monkeypatch):
+    monkeypatch.setattr(dispatch, "_FULL_QUEUE_SECONDS", 1)
+    grid = "run", "--methods", "erm,dfr", "--datasets", features, "--seeds", "1-2"
+    queue_limit(0)
+    assert "4 run(s) are not submitted" in bench(*grid, "--cluster", "test", "--no-wait").stderr
+    assert not {"failed", "cancelled"} & set(states())
+    assert not list(bench.out.glob("_sweeps/*/sweep.json"))
+    queue_limit(3)
+    assert "follow as room appears" in bench(*grid, "--cluster", "test").stderr
+    assert states() == ["done"] * 4
+
+
+def test_short_runs_share_jobs_and_give_the_local_results(
+    bench, features, predictions, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("bench.execution.cluster.instalments._MANY_SHORT_JOBS", 3)
+    methods = "erm,erm+threshold,jtt,afr,dfr"
+    grid = "run", "--methods", methods, "--datasets", features, "--seeds", "1-2"
+    assert "10 run(s) as 1 Slurm job" in bench(*grid, "--cluster", "test").stderr
+    bench(*grid, "--out", tmp_path / "local")
+    assert predictions() == predictions(tmp_path / "local")
