@@ -192,7 +192,7 @@ class Recipe(Training, Division, Encoder):
         if self.frozen and not self.probe:
             return training | set(Division.model_fields)
         if self.checkpoint is not None:
-            return training
+            return training - {"lora"}  # which its layers depend on
         idle = self.keys_of_other_learners()
         return idle | {"augment", "keep_statistics", "lora"} if self.frozen else idle
 

@@ -135,7 +135,8 @@ class RobustClassifier(GroupClassifier):
         with as_invalid_data():
             X = without_torch(X)
             if reset:
-                self._encoder = AttributeFeatures(None, X, 0) if has_words_or_dates(X) else None
+                mixed = has_words_or_dates(X)
+                self._encoder = AttributeFeatures(None, X, 0, as_numbers=True) if mixed else None
             if self._encoder is not None:
                 return self._encoder(validate_data(self, X, reset=reset, skip_check_array=True))
             options = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}

@@ -83,6 +83,11 @@ def adjusted(
     allocation = setup.allocation
     kept = (allocation.kept | ~allocation.validation.labelled)[rows]
     rows, logits, given = rows[kept], finite(logits[kept]), task.with_unlabelled
+    # A method that uses groups never got the rows without one, so it has not fitted them.
+    unseen = ~np.isin(given.rows, np.r_[rows, task.validation.rows])
+    if adjustment.spreads and unseen.any() and not isinstance(model, _Unsaved):
+        rows = np.r_[rows, given.rows[unseen]]
+        logits = np.r_[logits, logits_of(model, given.take(unseen).inputs, task.n_classes)]
     inputs = given.inputs.take(np.searchsorted(given.rows, rows))
     if adjustment.reads_features and (inputs := on_features(model, inputs)[1]).kind != "features":
         raise BenchError(

@@ -57,6 +57,12 @@ class Slurm:
         rows = (line.strip().split("|", 4) for line in output.splitlines() if "|" in line)
         return {job: Listed(name, state, why, nodes) for job, name, state, nodes, why in rows}
 
+    def has_own_jobs(self) -> bool:
+        listed = self._call(
+            "squeue", "--noheader", "--all", f"--user={os.getuid()}", "--format=%i|"
+        )
+        return "|" in listed
+
     def cancel(self, name: str) -> None:
         self._call("scancel", f"--name={name}")
 

@@ -91,3 +91,14 @@ def test_sparse_rows_and_columns_of_words_and_dates_are_fitted():
         assert head.score(rows[200:], y[200:], groups=a[200:]) == 1
     with pytest.raises(bench.BenchError, match="feature names"):
         head.predict(rows[["telling", "noise"]])
+
+
+def test_a_stray_word_never_turns_numbers_into_categories():
+    rng = np.random.default_rng(0)
+    y, a = rng.integers(2, size=(2, 200))
+    rows = pd.DataFrame({"u": (9 * y + rng.normal(size=200)).astype(str), "kind": ["p", "q"] * 100})
+    head = bench.RobustClassifier().fit(rows[:150], y[:150], a[:150])
+    assert head.coef_.shape == (1, 3) and head.score(rows[150:], y[150:], groups=a[150:]) == 1
+    rows.loc[3, "u"] = "?"
+    with pytest.raises(bench.BenchError, match=r"'u' of X holds numbers, but also '\?'"):
+        head.fit(rows, y, a)

@@ -104,14 +104,16 @@ def table(path, groups=None, n=1500, **more):
 
 def test_a_drawn_split_keeps_a_few_labelled_rows_out_of_train(bench, tmp_path):
     file = table(tmp_path / "t.csv", np.arange(120))
-    shown = bench("run", "--datasets", file, "--methods", "erm,cmr,dfr,erm+level,cmr+level").stdout
+    shown = bench(
+        "run", "--datasets", file, "--methods", "erm,cmr,dfr,erm+level,cmr+level,rwy+level"
+    ).stdout
     assert "val row(s) lack a group" in " ".join(shown.split())
     for result in bench.results():
         stored = read_arrays(result["folder"] / "predictions.npz")
         val, test = (set(stored[f"{name}_ids"].astype(int)) for name in ("val", "test"))
         assert test < set(range(120)) and len(test) >= 58
         assert sum(result["val"]["sizes"]) == len(val & set(range(120))) == stored["val_a"].sum()
-        if result["method"] == "dfr":
+        if result["method"] in ("dfr", "rwy"):
             assert val < set(range(120))
         else:
             assert val | test > set(range(120)) and len(val) > 300

@@ -155,3 +155,22 @@ def test_the_worked_example_goes_from_photographs_to_a_model(tmp_path, capsys):
     order = predicted.id.str.removesuffix(".png").astype(int)
     assert worst_group_score(names[y][order], predicted.predicted.to_numpy(), a[order]) > 0.9
     assert (tmp_path / "repaired/model.onnx").is_file()
+
+
+def test_rows_keep_their_use_when_the_split_is_drawn_anew(bench):
+    truth = people()
+    pd.read_csv("t.csv").assign(a="NA").to_csv("t.csv", index=False)
+    for flags in (["-n", "40"], ["--test", "-n", "40"]):
+        bench("label", "t.csv", *flags)
+        rows = fill("t-labels.csv", truth)
+    pd.concat([pd.read_csv("t.csv")] * 2).to_csv("t.csv", index=False)
+    bench("label", "t.csv", "--write", "copy.parquet")
+    assert list(pd.read_parquet("copy.parquet").split[rows]) == ["val"] * 40 + ["test"] * 40
+
+
+def test_the_copy_of_an_image_folders_table_still_names_the_images(bench, tmp_path):
+    rows = pd.read_csv(file := picture_table(tmp_path / "p"))
+    file.unlink()
+    rows.rename(columns={"filename": "file_name"}).to_csv("p/metadata.csv", index=False)
+    bench("label", "p", "--write", "p/copy.parquet")
+    assert list(pd.read_parquet("p/copy.parquet").filename) == list(rows.filename)

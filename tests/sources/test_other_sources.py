@@ -152,3 +152,41 @@ def test_dicom_is_read_in_its_units_and_the_right_way_round(tmp_path, kind):
     assert (deep_values(path) == stored - 1000.0).all()
     shown = np.array(open_image(path, {"float": (-1000, 1000)}))[..., 0].ravel().tolist()
     assert shown == ([0, 64, 128, 255] if kind == "MONOCHROME2" else [255, 191, 127, 0])
+
+
+def images_at(folder, names):
+    for number, name in enumerate(names):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.new("RGB", (8, 8), (number, 0, 0)).save(folder / name)
+
+
+@pytest.mark.parametrize("table", ["of a part", "of bare names"])
+def test_a_table_that_does_not_name_the_images_leaves_them_read_by_class(tmp_path, table):
+    names = [f"{y}/{n}.png" for y in ("bullet_train", "cat", "test_tube") for n in range(10)]
+    images_at(tmp_path, names)
+    expected, paths = load(tmp_path).fingerprint, pd.Series(names)
+    listed = paths[::2] if table == "of a part" else paths.str.split("/").str[1]
+    rows = pd.DataFrame({"filename": listed, "y": paths.str.split("/").str[0]}).dropna()
+    rows.to_csv(tmp_path / "labels.csv", index=False)
+    found = load(tmp_path)
+    assert found.fingerprint == expected
+    assert found.warnings == ("Not read: 1 file(s), 'labels.csv'.",)
+
+
+def test_one_table_of_images_in_split_folders_keeps_the_split(tmp_path):
+    names = [f"{split}/{n}.png" for split in ("train", "test") for n in range(20)]
+    images_at(tmp_path, [*names, "test/unlisted/0.png"])
+    pd.DataFrame({"file_name": names, "y": [0, 1] * 20}).to_csv(
+        tmp_path / "metadata.csv", index=False
+    )
+    found = load(tmp_path)
+    assert set(found.test.ids) == set(names[20:]) and "unlisted" in found.warnings[0]
+
+
+def test_a_copy_in_another_format_is_no_second_table(rows, tmp_path):
+    (folder := tmp_path / "data").mkdir()
+    for name, own in {"train": rows[:80], "test": rows[80:]}.items():
+        own.to_csv(folder / f"{name}.csv", index=False)
+    expected = load(folder).fingerprint
+    write_arff(rows[:80], folder / "train.arff")
+    assert load(folder).fingerprint == expected

@@ -144,6 +144,9 @@ def test_lora_trains_and_stores_only_adapters_and_exports_whole(bench, tmp_path,
     bench("export", "features", tmp_path / "f.npz", "--method", "erm")
     for method in ("erm", "dfr"):
         bench("export", "model", tmp_path / method, "--method", method)
+    again = "--methods", "dfr", "--datasets", path, "--out", tmp_path / "again", "--set", *settings
+    bench("run", *again, f"stage1.checkpoint={erm['folder'] / 'model.safetensors'}")
+    bench("export", "model", tmp_path / "m", "--method", "dfr", "--out", tmp_path / "again")
     shutil.rmtree(erm["inputs"]["recipe"]["model"])
     x = np.load(tmp_path / "f.npz")["test_x"]
     logits = x @ stored["classifier.weight"].T + stored["classifier.bias"]

@@ -21,6 +21,7 @@ from bench.inputs import Inputs
 from bench.labelling.asking import evenly_by_class, next_rows
 from bench.recipe import Recipe
 from bench.report.templates import template
+from bench.sources.formats.folders import FILE_NAME
 from bench.sources.formats.sheet import Column, fold
 from bench.sources.tables.labels import model_labelled, read_classes, read_units
 from bench.sources.tables.params import MODEL_LABELLED
@@ -51,7 +52,7 @@ class Labelling:
         self._rows = read_rows(path, self.table, params, roles, self.attribute, model)
         classes = read_classes(self.table[params.label], params, progress.warn)
         self.y, self._class_names = classes.codes, classes.names
-        self._split_column = roles.split or "split"
+        self._split_column, self._image_column = roles.split or "split", roles.image
         self._units: IntArray = np.arange(len(self.y))
         if params.unit:
             self._units = read_units(blanked(self.table[params.unit], params.missing))
@@ -59,19 +60,31 @@ class Labelling:
             self._parts = read_splits(self.table[roles.split], None, progress.warn)
         else:
             self._parts = draw_splits(self.y, 0, self._units)
+        self._test_is_given = bool(roles.split)
         self._val_is_given = bool(roles.split) and VAL in self._parts
         if VAL not in self._parts:
             train = self._parts == TRAIN
             self._parts[train] = draw_val(self.y[train], 0, self._units[train])
         self.values = np.full(len(self.y), "", object)  # as people gave them
         if self.attribute in self.table:
-            cells = blanked(self.table[self.attribute], params.missing).cells
-            self.values[:] = np.where(model_labelled(self.table), "", cells)
+            given = read_categories(self.table[self.attribute], progress.warn, params.missing)
+            unknown = (given.codes < 0) | model_labelled(self.table)
+            self.values[:] = np.where(unknown, "", self.table[self.attribute].cells)
 
     def read_sheet(self, path: Path) -> LabelSheet:
         sheet = LabelSheet.read(path, self.attribute, self._key)
         for row, answer in sheet.answers.items():
             self.values[row] = answer
+        # Other settings or further rows draw another split, and each row must keep its use.
+        for use, part in (("test", TEST), ("val", VAL)):
+            rows = np.array([r for r, line in sheet.lines.items() if line.get("use") == use], int)
+            moved = rows[(self._parts[rows] == TEST) != (part == TEST)]
+            if len(moved) and self._test_is_given:
+                raise BenchError(
+                    f"{path} asked for {self._key(moved[0])} as a {use} row, and the table's split "
+                    "says otherwise. Restore the split, or start another sheet with --sheet."
+                )
+            self._parts[np.isin(self._units, self._units[moved])] = part
         return sheet
 
     def ask(self, sheet: LabelSheet, n: int, for_test: bool) -> None:
@@ -134,6 +147,8 @@ class Labelling:
                 "No test row has a label, so `run` could not score the groups. Ask for some with "
                 "--test, and fill them in first."
             )
+        if self._image_column == FILE_NAME:  # which only a folder's own table may call so
+            changes |= {FILE_NAME: None, "filename": self.table[FILE_NAME].cells}
         write_copy(self.table, changes | {self.attribute: values}, path)
 
     def page_of_sheet(self, sheet: LabelSheet, path: Path) -> None:
@@ -192,7 +207,7 @@ class Labelling:
 
     def _categories(self) -> Any:
         column = Column(self.attribute, self.values.tolist(), self.table.lines, self.table.noun)
-        return read_categories(column, progress.warn)
+        return read_categories(column, progress.warn, ())
 
     def _line(self, row: int) -> tuple[str, str, str]:
         """Its key, what it holds and its class. The key changes if the others do."""

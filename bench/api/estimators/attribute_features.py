@@ -1,5 +1,6 @@
 """Turns whatever an estimator reads into numbers, from which a row's attribute is inferred."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from bench.data.extremes import clipped, find_limits
 from bench.errors import InvalidData
 from bench.support.arrays import FloatArray
 
-_MOST_CATEGORIES = 64
+_FEW_VALUES, _MOST_CATEGORIES = 12, 64
 _SPARSE_WIDTH = 256
 _EPOCH = pd.Timestamp(0, tz="UTC")
 
@@ -24,7 +25,8 @@ _EPOCH = pd.Timestamp(0, tz="UTC")
 class AttributeFeatures:
     """It reads what a pipeline's last step does, and for any other estimator the rows as given."""
 
-    def __init__(self, estimator: Any, X: Any, seed: int) -> None:
+    def __init__(self, estimator: Any, X: Any, seed: int, as_numbers: bool = False) -> None:
+        """With `as_numbers`, a column of text that holds only numbers is read as numbers."""
         self._steps: list[Any] = []
         while True:
             if isinstance(estimator, Pipeline):
@@ -37,7 +39,7 @@ class AttributeFeatures:
             else:
                 break
         rows = self._prepared(X)
-        self._encoder = _encoder(rows, seed).fit(rows)
+        self._encoder = _encoder(rows, seed, as_numbers).fit(rows)
         self._limits = find_limits([_dense(self._encoder.transform(rows))])
 
     def __call__(self, X: Any) -> FloatArray:
@@ -66,20 +68,37 @@ def has_words_or_dates(X: Any) -> bool:
     """Whether a DataFrame has a column that cannot be taken as numbers."""
     if not isinstance(X, pd.DataFrame):
         return False
-    others = X.select_dtypes(exclude=["number", "bool"])
-    try:
-        others.astype(float)
-    except (ValueError, TypeError):
-        return True
-    return any(kind.kind in "mM" for kind in X.dtypes)
+    has_words = False
+    for name, column in X.select_dtypes(exclude=["number", "bool"]).items():
+        values = column.dropna().astype(object)
+        if column.dtype.kind in "mM" or not len(values):
+            continue
+        words = values[pd.to_numeric(values, errors="coerce").isna()]
+        if 0 < len(words) < len(values) / 2 and values.nunique() > _FEW_VALUES:
+            raise InvalidData(
+                f"Column {name!r} of X holds numbers, but also {words.iloc[0]!r}. Convert it with "
+                "pd.to_numeric(..., errors='coerce'), and fill in what is missing."
+            )
+        if len(words) and values.nunique() > _MOST_CATEGORIES:
+            warnings.warn(
+                f"Column {name!r} of X has {values.nunique():,} values, and all but the "
+                f"{_MOST_CATEGORIES - 1} commonest count as one. If it is text, embed it.",
+                stacklevel=4,
+            )
+        has_words |= bool(len(words))
+    return has_words or any(kind.kind in "mM" for kind in X.dtypes)
 
 
-def _encoder(rows: Any, seed: int) -> Any:
+def _encoder(rows: Any, seed: int, as_numbers: bool) -> Any:
     if sparse.issparse(rows):
         if rows.shape[1] <= _SPARSE_WIDTH:
             return FunctionTransformer()
         return TruncatedSVD(min(_SPARSE_WIDTH, rows.shape[0]), random_state=seed)
     numeric = np.array([pd.api.types.is_numeric_dtype(kind) for kind in rows.dtypes])
+    if as_numbers:
+        numeric |= (
+            (rows.isna() | rows.apply(pd.to_numeric, errors="coerce").notna()).all().to_numpy()
+        )
     numbers = SimpleImputer(strategy="median", add_indicator=True, keep_empty_features=True)
     words = OneHotEncoder(handle_unknown="ignore", max_categories=_MOST_CATEGORIES)
     return make_column_transformer(

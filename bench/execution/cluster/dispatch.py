@@ -12,7 +12,7 @@ from bench.execution.cluster.instalments import first_jobs, sharing_jobs
 from bench.execution.cluster.profile import Profile
 from bench.execution.cluster.submit import QueueFull, submit
 from bench.jobs.job_states import MAY_NEVER_START, JobStates
-from bench.jobs.ledger import submitting
+from bench.jobs.ledger import load_sweeps, submitting, sweep_folders
 from bench.jobs.slurm import SlurmError
 from bench.jobs.status import RunStatus, Survey, count_states
 from bench.plan.graph import Job, build_graph
@@ -38,13 +38,15 @@ def run_on_slurm(
     runs: Sequence[Run], workspace: "Workspace", profile: Profile, device: str, ended: Ended
 ) -> None:
     """Where the queue is limited, more is sent whenever half of what was queued has ended."""
-    left, store = submit_runs(runs, workspace, profile, device), workspace.store
+    store = workspace.store
+    cancelled = _cancelled_sweeps(store)
+    left = submit_runs(runs, workspace, profile, device)
     while left:
         progress.note(f"The site's queue is full. {len(left):,} run(s) follow as room appears.")
         waiting = set(left)
         wait_for([run for run in runs if run not in waiting], store, ended, share=0.5)
-        if any(_was_cancelled(store, run) for run in runs if run not in waiting):
-            progress.note("Some runs were cancelled, so no more are sent.")
+        if _cancelled_sweeps(store) - cancelled:
+            progress.note("The sweep was cancelled, so no more is sent.")
             break
         left = submit_runs(left, workspace, profile, device)
     wait_for(runs, store, ended)
@@ -74,6 +76,8 @@ def submit_runs(
             except QueueFull as full:
                 jobs = [job for job in jobs if job.makes or job not in full.accepted]
                 most, survey = min(most, len(some)) // 2, Survey(store)
+                if not most:
+                    _check_will_pass(str(full), profile)
                 continue
             progress.note(
                 f"Submitted {len(_runs_of(some)):,} run(s) as {len(sweep.entries):,} Slurm job(s). "
@@ -81,6 +85,16 @@ def submit_runs(
             )
             return _runs_of(job for job in jobs if job not in some)
         return _runs_of(jobs)
+
+
+def _check_will_pass(refusal: str, profile: Profile) -> None:
+    """A user's own limit does not pass if the user has nothing queued."""
+    if "MaxSubmit" in refusal and not profile.slurm.has_own_jobs():
+        raise BenchError(
+            f"Slurm accepts no job of yours, although you have none queued: {refusal.rstrip('.')}. "
+            "Check the profile's account and qos, and repeat the command."
+        )
+    progress.warn(f"Slurm accepts no more jobs for now: {refusal}")
 
 
 def _array_limit(survey: Survey, profile: Profile) -> int:
@@ -95,9 +109,8 @@ def _array_limit(survey: Survey, profile: Profile) -> int:
         ) from None
 
 
-def _was_cancelled(store: Store, run: Run) -> bool:
-    failure = store.failure(run.config, run.seed)
-    return failure is not None and failure.state == "cancelled"
+def _cancelled_sweeps(store: Store) -> set[str]:
+    return {own.folder.name for own in load_sweeps(sweep_folders(store)) if own.is_cancelled()}
 
 
 def _runs_of(jobs: Iterable[Job]) -> list[Run]:

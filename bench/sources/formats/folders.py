@@ -7,15 +7,17 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from bench.data.pixels import image_suffixes
 from bench.errors import BenchError
+from bench.sources.formats import statistics
 from bench.sources.formats.files import SUFFIXES, read_file
 from bench.sources.formats.sheet import Reading, Sheet, Stored, fold, listing
 
 FILE_NAME = "file_name"  # Hugging Face's column of paths, from its table's folder
 _PATHS = ("filename", FILE_NAME)
+_MOST = 0.9  # of the images, for a table to stand for their folders
 _Part = tuple[str | None, Path]  # a file of rows, with their split
 _File = tuple[str, ...]
 _NO_DATA = re.compile(r"(readme|licen[cs]e).*|thumbs\.db|desktop\.ini|.*\.(md|py|ipynb|pdf|html)")
@@ -35,13 +37,15 @@ def read_folder(folder: Path, reading: Reading, split_words: Collection[str]) ->
         )
     parts = [(_split_of(file, split_words), folder.joinpath(*file)) for file in tables]
     sheet = _better_reading(folder, parts, images, reading, split_words)
-    used = set(images) if sheet.noun == "Image" else set(tables)
+    if reading.absent_from([*sheet.names, *sheet.nested]):
+        return sheet  # which the caller refuses
+    if sheet.noun == "Image":
+        used = set(images)
+    elif named := _named_paths(sheet):
+        used = {*tables, *(file for file in images if _is_named(file, named))}
+    else:  # a column of another name may hold the paths
+        used = {*tables, *(images if len(images) >= len(sheet) else ())}
     unread = [file for file in files if file not in used]
-    if sheet.noun != "Image" and _names_files(sheet):
-        named = {Path(cell).stem for key in _PATHS if key in sheet for cell in sheet[key].cells}
-        unread = [file for file in unread if Path(file[-1]).stem not in named]
-    elif sheet.noun != "Image" and len(images) >= len(sheet):  # under a column's other name
-        unread = sorted({*unread} - {*images})
     if unread:
         may_be_data = not all(_NO_DATA.fullmatch(file[-1].lower()) for file in unread)
         say = reading.caution if may_be_data and reading.caution else reading.warn
@@ -57,6 +61,8 @@ def _label_tables(
         for own in files
         if own[-1].lower().endswith(SUFFIXES) and not _NO_DATA.fullmatch(own[-1].lower())
     ]
+    # Beside train.csv, train.arff is a copy and train.h5 may hold features.
+    tables = [own for own in tables if not own[-1].lower().endswith(statistics.SUFFIXES)] or tables
     if not of_images:
         return [file for file in tables if _split_of(file, split_words)]
     metadata = [file for file in tables if file[-1].startswith("metadata.")]
@@ -80,19 +86,42 @@ def _better_reading(
             raise
         by_class = None
     if by_class is None:
-        return _joined(folder, parts, reading)
+        return _with_split_of_paths(_joined(folder, parts, reading), split_words)
     with suppress(BenchError):
-        if parts and _names_files(sheet := _joined(folder, parts, reading)):
-            lacks_attribute = (
-                "a" in by_class and "a" not in sheet and reading.required[1:] in ([], ["a"])
-            )
-            lacks_split = "split" in by_class and "split" not in sheet
-            return by_class if lacks_attribute or lacks_split else sheet
+        sheet = (
+            _with_split_of_paths(_joined(folder, parts, reading), split_words)
+            if parts
+            else by_class
+        )
+        named = _named_paths(sheet)
+        covered = sum("/".join(file) in named for file in images) >= _MOST * len(images)
+        wanted = ["split", *["a"] * (reading.required[1:] in ([], ["a"]))]
+        if covered and all(name in sheet for name in wanted if name in by_class):
+            return sheet
     return by_class
 
 
-def _names_files(sheet: Sheet) -> bool:
-    return any(name in sheet for name in _PATHS)
+def _named_paths(sheet: Sheet) -> set[str]:
+    cells = (cell for key in _PATHS if key in sheet for cell in sheet[key].cells)
+    return {cell.replace("\\", "/").removeprefix("./") for cell in cells}
+
+
+def _is_named(file: _File, named: set[str]) -> bool:
+    """Also from --data-root, and without its suffix."""
+    tails = ("/".join(file[start:]) for start in range(len(file)))
+    return any(tail in named or tail.rpartition(".")[0] in named for tail in tails)
+
+
+def _with_split_of_paths(sheet: Sheet, split_words: Collection[str]) -> Sheet:
+    """For one table of all images, which lie in train/, test/ and the like."""
+    if "split" in sheet or not (key := next((own for own in _PATHS if own in sheet), None)):
+        return sheet
+    tops = [PurePosixPath(cell.replace("\\", "/")).parts[:-1][:1] for cell in sheet[key].cells]
+    spelled = {top: _split_of(top, split_words) or "" for top in set(tops)}
+    if not all(spelled.values()) or len(spelled) < 2:
+        return sheet
+    splits = [spelled[top] for top in tops]
+    return replace(sheet, stored=[*sheet.stored, Stored("split", splits.copy)])
 
 
 def visible_files(folder: Path) -> Iterator[tuple[str, ...]]:
@@ -210,7 +239,7 @@ def _image_rows(files: Sequence[tuple[str, ...]], split_words: Collection[str]) 
     names = ["split"] * has_split + ["y", "a"]
     odd = next((file for file in files if len(file) != depth + 1), None)
     # train_images/ and test_images/ are no classes.
-    only_splits = depth == 1 and len(set(filter(None, spelled.values()))) > 1
+    only_splits = depth == 1 and all(spelled.values()) and len(set(spelled.values())) > 1
     if odd or only_splits or not has_split < depth <= len(names):
         shown = " and ".join("/".join(file) for file in (files[0], odd) if file)
         raise BenchError(

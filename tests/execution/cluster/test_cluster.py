@@ -421,7 +421,7 @@ def queue_limit(tmp_path, monkeypatch):
     (folder := tmp_path / "bin").mkdir()
     (folder / "sbatch").write_text(
         f"""#!/bin/bash
-last=$(sed -n 's/^#SBATCH --array=0-\\([0-9]*\\).*/\\1/p' "${{@: -1}}")
+last=$(sed -n 's/^#SBATCH --array=0-\\([0-9]*\\).*/\\1/p' -- "${{@: -1}}" 2>/dev/null)
 if (( $(squeue --noheader --array | wc -l) + ${{last:-0}} + 1 > $(cat {folder}/limit) )); then
     echo "sbatch: error: QOSMaxSubmitJobPerUserLimit" >&2; exit 1
 fi
@@ -437,9 +437,13 @@ def test_a_limit_on_queued_jobs_fails_no_run(bench, features, queue_limit, state
     monkeypatch.setattr(dispatch, "_FULL_QUEUE_SECONDS", 1)
     grid = "run", "--methods", "erm,dfr", "--datasets", features, "--seeds", "1-2"
     queue_limit(0)
+    assert "QOSMaxSubmit" in bench.refuses(*grid, "--cluster", "test")
+    queue_limit(1)
+    other = slurm("sbatch", "--parsable", "--hold", "--wrap=true").strip()
     assert "4 run(s) are not submitted" in bench(*grid, "--cluster", "test", "--no-wait").stderr
     assert not {"failed", "cancelled"} & set(states())
     assert not list(bench.out.glob("_sweeps/*/sweep.json"))
+    slurm("scancel", other)
     queue_limit(3)
     assert "follow as room appears" in bench(*grid, "--cluster", "test").stderr
     assert states() == ["done"] * 4
