@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+_WIDE_CAP = 4
+
 
 @dataclass(eq=False)
 class JobArray:
@@ -45,7 +47,16 @@ def share_cap_with_phases(
         return share_cap([*phases, *trials, *others], cap)
     arrays = share_cap([*trials, *others], cap)
     lenders = arrays[: min(len(trials), cap)]
-    first = share_cap(phases, sum(array.parallelism for array in lenders))
+    if (share := sum(array.parallelism for array in lenders)) == 1 and cap >= _WIDE_CAP:
+        # Beside a large search they would run one at a time. So each kind gets all, in turn.
+        arrays = []
+        for own in (phases, trials, others):
+            turn = share_cap(own, cap)
+            for array in turn:
+                array.behind = arrays + array.behind
+            arrays = arrays + turn
+        return arrays
+    first = share_cap(phases, share)
     for array in arrays:
         if [*array.behind, array][0] in lenders:
             array.behind = first + array.behind

@@ -74,6 +74,7 @@ class NodeJob:
 
     def _perform(self, job: Job, store: Store, sweep: Sweep, log: str) -> Failure | None:
         progress.note(f"Starting {job} on {os.uname().nodename}.")
+        from bench.data.file_hashes import trusting_memory
         from bench.plan.workspace import Workspace
         from bench.training.devices import resolve_device
 
@@ -84,7 +85,8 @@ class NodeJob:
             return failure
         try:
             upstream = _upstream_failure(sweep, self.index)
-            return perform(job, Workspace(store), self.device, log, upstream, self.own_code)
+            with trusting_memory(job.in_stage2):
+                return perform(job, Workspace(store), self.device, log, upstream, self.own_code)
         except OSError as error:
             remedy = "Free some space" if is_disk_full(error) else "Check the file system"
             failure = Failure("failed", f"{error}. {remedy}.", log)
