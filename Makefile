@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test soak gpu-check lint install
+.PHONY: run test soak gpu-check docs lint install
 
 run: install
 	$(BIN)/python -m bench run --methods erm,gsr,dfr --seeds 1-5
@@ -14,6 +14,10 @@ soak: install
 
 gpu-check: install
 	$(BIN)/python -m tests.gpu_check
+
+docs: install
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site . site
+	cp site/README.html site/index.html
 
 lint: install
 	$(BIN)/ruff check .

@@ -10,7 +10,11 @@ from typer.main import get_command
 from bench.cli.app import build_app, main
 from tests.conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("results/**/*.md"))]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("results/**/*.md")),
+]
 # In this order, in one folder, as a reader would. Other pages need data, a cluster or a package.
 RUNNABLE = [
     "README.md",
@@ -77,3 +81,14 @@ def test_links_lead_to_files_and_headings(page):
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             anchors = [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
             assert anchor in anchors, link
+
+
+def test_the_tutorials_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (method,) = blocks(ROOT / "docs/join.md", "python")
+    Path("half_balanced.py").write_text(method)
+    for line in commands(ROOT / "docs/compare.md") + commands(ROOT / "docs/join.md"):
+        if not re.match(r"data download|run --suite", line):
+            assert main(shlex.split(line)) == 0, (line, capsys.readouterr().err)
+    shown = capsys.readouterr().out
+    assert "\\toprule" in shown and "half-balanced" in shown and "Elo" in shown

@@ -1,0 +1,109 @@
+"""Writes the reference pages into docs/reference/, and gives the site its sidebar."""
+
+import contextlib
+import io
+import re
+from collections.abc import Iterator
+from os.path import normpath
+from pathlib import Path
+from typing import Any
+
+from typer.main import get_command
+
+import bench
+from bench import registry
+from bench.cli.app import build_app
+from bench.cli.list import command as list_command
+
+FOLDER = Path(__file__).resolve().parents[1] / "reference"
+_VAL = {"none": "not at all", "select": "to select a model", "fit": "to fit a model"}
+
+
+def commands(command: Any, name: str = "") -> Iterator[str]:
+    if hasattr(command, "commands"):
+        for key, own in command.commands.items():
+            yield from commands(own, f"{name} {key}".strip())
+        return
+    rows = [
+        f"| `{own.opts[0] if own.param_type_name == 'option' else own.name.upper()}` | "
+        f"{_text(own.help or '')} | {_default(own.default)} |"
+        for own in command.params
+        if not own.hidden
+    ]
+    table = "\n".join(["| Argument | Meaning | Default |", "|---|---|---|", *rows])
+    yield f"## {name}\n\n{command.help}\n\n{table}"
+
+
+def methods() -> Iterator[str]:
+    for name, method in registry.methods().items():
+        train = "reads" if method.budget.train else "does not read"
+        yield (
+            f"## {name}\n\n{method.title} {train} the group labels of the training rows. It uses "
+            f"those of the validation rows {_VAL[method.budget.val]}.\n\n{_listed(name)}"
+        )
+
+
+def settings() -> Iterator[str]:
+    titles = {"stage1": "Stage 1", "FILE.csv": "Tables and folders", "FILE.npz": "Feature files"}
+    return (f"## {title}\n\n{_listed(name)}" for name, title in titles.items())
+
+
+def python() -> Iterator[str]:
+    for name in bench.__all__:
+        is_class = isinstance(getattr(bench, name), type)
+        directive = (
+            f"autoclass:: bench.{name}\n   :members:"
+            if is_class
+            else f"autofunction:: bench.{name}"
+        )
+        yield f"## {name}\n\n```{{eval-rst}}\n.. {directive}\n```"
+
+
+def _listed(name: str) -> str:
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        list_command(name)
+    return f"```\n{printed.getvalue().strip()}\n```"
+
+
+def _text(text: str) -> str:
+    return text.replace("|", "\\|").replace("\n", " ")
+
+
+def _default(value: Any) -> str:
+    return "" if value is None or value is False else f"`{value}`"
+
+
+def add_contents(_: Any, name: str, source: list[str]) -> None:
+    """The sidebar follows docs/index.md, so that the Markdown needs no directives."""
+    if name != "README":
+        return
+    trees = {"": ["docs/index"]}
+    for section in (FOLDER.parent / "index.md").read_text().split("\n## ")[1:]:
+        if (title := section.partition("\n")[0]) == "Background":
+            trees["Reference"] = [f"docs/reference/{own.stem}" for own in sorted(FOLDER.iterdir())]
+        links = re.findall(r"\[(.+?)\]\((.+?)\.md\)", section)
+        trees[title] = [f"{text} <{normpath(f'docs/{link}')}>" for text, link in links]
+    for title, entries in trees.items():
+        lines = [
+            "```{toctree}",
+            ":hidden:",
+            *[f":caption: {title}"] * bool(title),
+            "",
+            *entries,
+            "```",
+        ]
+        source[0] += "\n\n" + "\n".join(lines)
+
+
+def setup(app: Any) -> dict[str, bool]:
+    pages = {
+        "Commands": commands(get_command(build_app())),
+        "Methods": methods(),
+        "Settings": settings(),
+        "Python": python(),
+    }
+    app.connect("source-read", add_contents)
+    FOLDER.mkdir(exist_ok=True)
+    for title, parts in pages.items():
+        (FOLDER / f"{title.lower()}.md").write_text("\n\n".join([f"# {title}", *parts]) + "\n")
+    return {"parallel_read_safe": True}
