@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 from bench.execution.cluster.dispatch import unqueued_jobs
 from bench.execution.cluster.profile import Profile
 from bench.execution.cluster.submit import queued_makers
-from bench.execution.estimates import estimates
 from bench.jobs.status import Survey
 from bench.plan.graph import Kind, build_graph
 from bench.store.config import Run, format_seeds
@@ -20,6 +19,8 @@ if TYPE_CHECKING:
 def describe_plan(
     runs: Sequence[Run], unfinished: Sequence[Run], workspace: "Workspace", profile: Profile | None
 ) -> list[str]:
+    from bench.execution.estimates import estimates  # which imports torch
+
     if profile is None:
         jobs, makers = build_graph(unfinished, workspace), {}
     else:

@@ -67,7 +67,7 @@ def server(empty_cache, tmp_path, monkeypatch):
 
 def load(model=NAME):
     forget_models()
-    return check_backbone(settle(Recipe(model=model), "text"), TextInputs(["the cat"]), 2)
+    return check_backbone(settle(Recipe(model=model), "text"), TextInputs(["the cat"]), 2)[0]
 
 
 def test_a_cache_with_only_the_configuration_is_completed(server):

@@ -133,7 +133,9 @@ def test_robertas_positions_start_after_its_padding(tmp_path):
     long = TextInputs(["cat " * 600])
     with pytest.raises(BenchError, match="at most 511 tokens"):
         check_backbone(Recipe(model=str(tmp_path), max_length=512, pooling="cls"), long, 2)
-    assert check_backbone(Recipe(model=str(tmp_path), max_length=511, pooling="cls"), long, 2) == 8
+    assert (
+        check_backbone(Recipe(model=str(tmp_path), max_length=511, pooling="cls"), long, 2)[0] == 8
+    )
 
 
 def test_an_untrained_pooler_is_used_only_on_request(tmp_path, capsys):
