@@ -17,6 +17,8 @@ SEEDS = (1, 2, 3, 4, 5)
 TRIALS = 4
 LEARNERS = ("linear", "logistic", "trees")  # the first is the default
 BACKBONES = {"text": "sentence-transformers/all-MiniLM-L6-v2", "images": "timm/resnet50.a1_in1k"}
+# Each trains a model 20 times a trial, which is hours for the suite.
+TOO_SLOW = ("gsr-f-ah", "gsr-f-eh", "gsr-f-hf")
 _CORE = {
     "tables": (
         *("bank-marital", "compas-race", "credit-sex", "dutch-sex", "law-race"),

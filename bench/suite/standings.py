@@ -13,7 +13,7 @@ from bench.report.layout import Column, Layout, Row, row_order
 from bench.report.statistics.elo import LEVEL, Rating, ratings
 from bench.report.tables.table import ABSENT, Cell, Heading, Table
 from bench.report.wording import count
-from bench.suite.definition import KINDS, SEEDS, TRIALS
+from bench.suite.definition import KINDS, SEEDS, TOO_SLOW, TRIALS
 from bench.support.arrays import FloatArray
 
 CONTROL = "erm+threshold"
@@ -92,6 +92,7 @@ class Standings:
             "Fit: one run's own fit, without features or a shared first model. "
             "For an adjusted method it includes the method's.",
         ]
+        table.notes.append(f"The reference leaves out as too slow: {', '.join(TOO_SLOW)}.")
         if self.unranked:
             names = "; ".join(row.label for row in self.unranked)
             table.notes.append(f"Not ranked, since a task, a seed or a trial is missing: {names}.")

@@ -16,13 +16,13 @@ from bench.report.scope import Scope
 from bench.store.results import Store
 from bench.suite import reference
 from bench.suite.admission import learner_of, suite_runs
-from bench.suite.definition import KINDS, LEARNERS, Suite
+from bench.suite.definition import KINDS, LEARNERS, TOO_SLOW, Suite
 
 EMBEDDED = "cmnist-mini"
 CONTROLS = ("erm", "erm+threshold", "erm+level", "rwg", "gla")
 ROWS = (
     *(f"{method}:{learner}" for learner in LEARNERS[1:] for method in CONTROLS),
-    *registry.methods(),
+    *(method for method in registry.methods() if method not in TOO_SLOW),
     *("erm+threshold", "erm+level", "ssa+gla", "xrm+rwg"),
 )
 
