@@ -44,9 +44,8 @@ class Pace:
     def training(self):
         """The processes that have read some batches while it was slow."""
         files = self.root.glob("batches-*")
-        # Planning reads two batches for each command, and this process may plan several.
-        busy = (int(file.name.split("-")[1]) for file in files if file.stat().st_size > 4)
-        return [process for process in busy if process != os.getpid()]
+        # Planning reads two batches, and a test may plan two commands before any trains.
+        return [int(file.name.split("-")[1]) for file in files if file.stat().st_size > 4]
 
     def wait_for_training(self, processes=1):
         wait_until(lambda: len(self.training()) >= processes)
