@@ -1,6 +1,7 @@
 """A table whose attribute is labelled a few rows at a time."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache as cache_calls
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,7 @@ class Labelling:
         self.table, params = open_rows(path, settings, "label", ("group", "split", "unit"))
         if "," in self.attribute or fold(self.attribute) in map(fold, (params.label, *_COLUMNS)):
             raise BenchError("Name one attribute in data.group, other than the class.")
+        self._cells = cache_calls(lambda name: self.table[name].cells)  # each look spells them out
         roles = assign_roles(self.table, params, progress.warn)
         self._rows = read_rows(path, self.table, params, roles, self.attribute, model)
         classes = read_classes(self.table[params.label], params, progress.warn)
@@ -212,7 +214,7 @@ class Labelling:
     def _line(self, row: int) -> tuple[str, str, str]:
         """Its key, what it holds and its class. The key changes if the others do."""
         if isinstance(rows := self._rows, pd.DataFrame):
-            content = "; ".join(f"{name} = {self.table[name].cells[row]}" for name in rows)
+            content = "; ".join(f"{name} = {self._cells(name)[row]}" for name in rows)
         elif isinstance(rows, TextInputs):
             content = " | ".join(column[row] for column in rows.columns)
         else:
