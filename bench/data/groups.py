@@ -65,7 +65,12 @@ def disjoint_groups(groups: BoolArray, y: IntArray, sizes: IntArray) -> IntArray
 
 def ranks_within(strata: IntArray, rng: np.random.Generator) -> IntArray:
     """Each row's place, from 0, in a random order of its stratum."""
-    order = np.lexsort((rng.random(len(strata)), strata))
+    return ranks_by(rng.random(len(strata)), strata)
+
+
+def ranks_by(values: Array, strata: IntArray) -> IntArray:
+    """Each row's place, from 0, among the values of its stratum."""
+    order = np.lexsort((values, strata))
     ranks = np.empty(len(strata), np.int64)
     ranks[order] = np.arange(len(strata)) - np.searchsorted(strata[order], strata[order])
     return ranks

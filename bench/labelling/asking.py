@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bench.data.groups import ranks_by, ranks_within
 from bench.labelling.attribute_model import attribute_chances, chances, components
 from bench.support.arrays import Array, BoolArray, FloatArray, IntArray
 
@@ -32,18 +33,13 @@ def evenly_by_class(
 ) -> IntArray:
     """The first of each class in this order. A class with fewer labels catches up."""
     rows = np.flatnonzero(open_rows)
-    turn = _ranks(order[rows], y[rows]) + np.bincount(y, known)[y[rows]]
+    turn = ranks_by(order[rows], y[rows]) + np.bincount(y, known)[y[rows]]
     return rows[np.argsort(turn, kind="stable")[:n]]
 
 
 def _hard_and_easy(z: FloatArray, y: IntArray, rng: np.random.Generator) -> FloatArray:
     """A shortcut makes a class's rare group hard and its common group easy, so both turn up."""
     ease = chances(z, y, y, _INVERSE_PENALTY)[np.arange(len(y)), y]
-    place = _ranks(ease, y) / np.bincount(y)[y]
+    place = ranks_by(ease, y) / np.bincount(y)[y]
     band = np.digitize(place, [_EXTREME_SHARE, 1 - _EXTREME_SHARE])
-    return _ranks(rng.random(len(y)), 3 * y + band) + band / 3 + len(y) * (band == 1)
-
-
-def _ranks(values: Array, strata: IntArray) -> IntArray:
-    order = np.lexsort((values, strata))
-    return (np.arange(len(order)) - np.searchsorted(strata[order], strata[order]))[order.argsort()]
+    return ranks_within(3 * y + band, rng) + band / 3 + len(y) * (band == 1)
