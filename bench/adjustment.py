@@ -28,7 +28,10 @@ _FOLDS = 5
 
 class AdjustmentParams(Params):
     max_cost: float | None = Field(
-        None, ge=0, lt=1, description="mean validation accuracy that may be lost, as in 0.02"
+        None,
+        ge=0,
+        lt=1,
+        description="The most mean validation accuracy that the adjustment may lose, as in 0.02.",
     )
 
 

@@ -16,13 +16,19 @@ from bench.support.remote import Download
 class DataParams(Params):
     """The `data.*` settings of every dataset. The harness applies them, not the dataset."""
 
-    label_noise: float = Field(0, ge=0, le=1, description="share of held-out labels made wrong")
-    shared_target: bool = Field(False, description="use all of validation as target and as val")
+    label_noise: float = Field(
+        0, ge=0, le=1, description="The share of the held-out rows whose class is made wrong."
+    )
+    shared_target: bool = Field(
+        False,
+        description="Use all validation rows both as target and as val, instead of halving them.",
+    )
     group_labels: int | None = Field(
-        None, ge=2, description="validation rows kept of each group; default all"
+        None, ge=2, description="Keep only this many validation rows of each group."
     )
     hide_labels: bool | None = Field(
-        None, description="group_labels keeps the other rows too, without their groups"
+        None,
+        description="With group_labels, keep the other validation rows too, without their groups.",
     )
 
 

@@ -182,15 +182,25 @@ class LastLayerMethod(Method):
 class TrainingParams(settings.Params):
     """A whole-network method's own recipe. Unset values follow stage 1."""
 
-    lr: float | None = Field(None, ge=0, description="default stage1.lr")
-    weight_decay: float | None = Field(None, ge=0, description="default stage1.weight_decay")
-    batch_size: int | None = Field(None, ge=1, description="default stage1.batch_size")
-    epochs: int | None = Field(None, ge=1, description="default stage1.epochs")
-    optimizer: Literal["sgd", "adamw"] | None = Field(None, description="default stage1.optimizer")
-    schedule: Literal["constant", "linear", "cosine"] | None = Field(
-        None, description="default stage1.schedule"
+    lr: float | None = Field(None, ge=0, description="The learning rate. The default is stage1.lr.")
+    weight_decay: float | None = Field(
+        None, ge=0, description="The weight decay. The default is stage1.weight_decay."
     )
-    clip: float | None = Field(None, gt=0, description="default stage1.clip")
+    batch_size: int | None = Field(
+        None, ge=1, description="The batch size. The default is stage1.batch_size."
+    )
+    epochs: int | None = Field(
+        None, ge=1, description="The number of epochs. The default is stage1.epochs."
+    )
+    optimizer: Literal["sgd", "adamw"] | None = Field(
+        None, description="The optimiser, sgd or adamw. The default is stage1.optimizer."
+    )
+    schedule: Literal["constant", "linear", "cosine"] | None = Field(
+        None, description="The learning-rate schedule. The default is stage1.schedule."
+    )
+    clip: float | None = Field(
+        None, gt=0, description="The largest norm of a gradient. The default is stage1.clip."
+    )
 
 
 class NetworkMethod(Method):

@@ -72,29 +72,48 @@ class Encoder(Params):
     model: str = Field(
         "resnet50",
         min_length=1,
-        description="logistic, trees, linear, mlp, tiny-cnn, or a torchvision, timm or "
-        "transformers name or folder",
+        description="The model: logistic, trees, linear, mlp, tiny-cnn, or the name or folder of "
+        "a torchvision, timm or transformers model.",
     )
     weights: str = Field(
-        "pretrained", min_length=1, description="pretrained, random, or a file of initial weights"
+        "pretrained",
+        min_length=1,
+        description="The initial weights: pretrained, random, or a file that holds a state dict.",
     )
     checkpoint: str | None = Field(
-        None, min_length=1, description="a trained network that replaces stage-1 training"
+        None,
+        min_length=1,
+        description="The file of a trained network, which is used instead of training stage 1.",
     )
-    frozen: bool = Field(False, description="train no backbone; every method gets its features")
+    frozen: bool = Field(
+        False, description="Do not train the backbone. Every method gets its pretrained features."
+    )
     pooling: Pooling | None = Field(
-        None, description="mean, cls, pooler, last or a checkpoint's head; default its own"
+        None,
+        description="How tokens or patches become one vector: mean, cls, last, pooler, or head "
+        "for a checkpoint's own. The default is the model's.",
     )
     features: Literal["float32", "bf16"] = Field(
-        "float32", description="precision of a backbone's features and predictions"
+        "float32", description="The precision of a backbone's features and predictions."
     )
     image_size: Annotated[Side | tuple[Side, Side], BeforeValidator(_sides)] = Field(
-        224, description="side of the crop, or HEIGHTxWIDTH; hub models have their own"
+        224,
+        description="The side of the image crop, or HEIGHTxWIDTH. Models from the hub default to "
+        "their own.",
     )
-    square_crop: bool = Field(False, description="scale an image's central square to the crop")
-    max_length: int = Field(128, ge=8, description="tokens kept of a text")
-    prefix: str | None = Field(None, description="put before each text; default the model's prompt")
-    workers: int | None = Field(None, ge=0, description="loader threads; default by free cores")
+    square_crop: bool = Field(
+        False, description="Scale the central square of each image to the crop size."
+    )
+    max_length: int = Field(128, ge=8, description="The number of tokens at which a text is cut.")
+    prefix: str | None = Field(
+        None, description="A prompt to put before each text. The default is the model's own."
+    )
+    workers: int | None = Field(
+        None,
+        ge=0,
+        description="The threads that load images ahead. The default is the free cores, at most "
+        "8. It never changes a result.",
+    )
     # Not settings: planning reads these from the model's own configuration.
     preprocessing: SkipJsonSchema[Preprocessing | None] = None
     pooling_used: SkipJsonSchema[Pooling | None] = None
@@ -108,9 +127,13 @@ class Encoder(Params):
 class Division(Params):
     """Which training rows stage 1 leaves to the last-layer methods."""
 
-    heldout: float = Field(0.1, ge=0, lt=1, description="share of train kept from stage 1")
+    heldout: float = Field(
+        0.1, ge=0, lt=1, description="The share of the training rows that stage 1 does not see."
+    )
     fixed: bool = Field(
-        False, description="one backbone for all seeds, with the GSR authors' held-out rows"
+        False,
+        description="Train one backbone for all seeds, and hold out the rows that GSR's authors "
+        "did.",
     )
 
 
@@ -118,36 +141,67 @@ class Training(Params):
     """How the network, or the probe on a frozen one's features, learns."""
 
     probe: Literal["linear", "mlp", "logistic", "trees"] | None = Field(
-        None, description="what trains on frozen features: linear (default), mlp, logistic or trees"
+        None,
+        description="The model that is trained on frozen features: linear (the default), mlp, "
+        "logistic or trees.",
     )
     penalty: float | None = Field(
-        None, gt=0, description="λ of logistic; default the best of nine on validation"
+        None,
+        gt=0,
+        description="The L2 penalty of logistic. The default is the best of nine values on "
+        "validation.",
     )
-    leaves: int | None = Field(None, ge=2, le=256, description="of each of the trees; default 15")
+    leaves: int | None = Field(
+        None,
+        ge=2,
+        le=256,
+        description="The number of leaves in each tree of trees. The default is 15.",
+    )
     centre: Literal["rows", "classes"] = Field(
-        "rows", description="linear and mlp subtract the rows' mean, or that of the class means"
+        "rows",
+        description="What linear and mlp subtract from the features: the mean of the rows, or of "
+        "the class means.",
     )
-    optimizer: Literal["sgd", "adamw"] = "sgd"
-    lr: float = Field(1e-3, ge=0, description="learning rate")
-    momentum: float = Field(0.9, ge=0, lt=1, description="of SGD")
-    weight_decay: float = Field(1e-4, ge=0)
+    optimizer: Literal["sgd", "adamw"] = Field("sgd", description="The optimiser.")
+    lr: float = Field(1e-3, ge=0, description="The learning rate.")
+    momentum: float = Field(0.9, ge=0, lt=1, description="The momentum of SGD.")
+    weight_decay: float = Field(1e-4, ge=0, description="The weight decay.")
     decay: Literal["all", "weights"] = Field(
-        "all", description="what AdamW decays; weights spares biases and normalisation"
+        "all",
+        description="What AdamW decays. With weights, it spares biases and normalisation layers.",
     )
-    batch_size: int = Field(32, ge=1)
-    epochs: int = Field(10, ge=1)
-    schedule: Literal["constant", "linear", "cosine"] = "constant"
-    clip: float | None = Field(None, gt=0, description="largest gradient norm")
-    sampler: Literal["shuffle", "class-balanced"] = "shuffle"
-    augment: bool = Field(False, description="random crops and flips of image files")
+    batch_size: int = Field(32, ge=1, description="The batch size.")
+    epochs: int = Field(10, ge=1, description="The number of epochs.")
+    schedule: Literal["constant", "linear", "cosine"] = Field(
+        "constant", description="The learning-rate schedule."
+    )
+    clip: float | None = Field(None, gt=0, description="The largest norm of a gradient.")
+    sampler: Literal["shuffle", "class-balanced"] = Field(
+        "shuffle", description="How an epoch draws its rows."
+    )
+    augment: bool = Field(False, description="Train on random crops and flips of image files.")
     keep_statistics: bool = Field(
-        False, description="batch normalisation keeps the statistics that it starts with"
+        False,
+        description="Freeze the statistics of batch normalisation, as very small batches need.",
     )
-    amp: Literal["off", "bf16", "fp16"] = Field("off", description="mixed-precision training")
-    lora: int | None = Field(None, ge=1, description="train only adapters of this rank")
-    tf32: bool | None = Field(None, description="false trains a large model on a GPU without TF32")
-    pieces: int = Field(1, ge=1, description="computes a batch in this many, for less memory")
-    checkpoint_seconds: float = Field(300, ge=0, description="time between training checkpoints")
+    amp: Literal["off", "bf16", "fp16"] = Field(
+        "off", description="The type for mixed-precision training."
+    )
+    lora: int | None = Field(
+        None, ge=1, description="Train only LoRA adapters of this rank. It needs the extra `lora`."
+    )
+    tf32: bool | None = Field(
+        None, description="With false, a large model trains without TF32 on a GPU that has it."
+    )
+    pieces: int = Field(
+        1,
+        ge=1,
+        description="Compute each batch in this many pieces, to save memory. The update stays the "
+        "same.",
+    )
+    checkpoint_seconds: float = Field(
+        300, ge=0, description="The seconds between training checkpoints."
+    )
 
 
 BACKBONE_KEYS = set(Encoder.model_fields)

@@ -41,9 +41,13 @@ Readers = Mapping[str, Callable[[], Array]]
 
 class FeatureParams(DataParams):
     groups_as: GroupsAs | None = Field(
-        None, description="what S_g holds; attributes are crossed with the class"
+        None,
+        description="What the columns of train_g, val_g and test_g mean: membership, "
+        "combinations, or attributes to cross with the class.",
     )
-    threshold: float | None = Field(None, description="makes scores in S_y and S_a 0 or 1")
+    threshold: float | None = Field(
+        None, description="Where to cut classes and attributes that are scores into 0 and 1."
+    )
 
 
 class FeatureFile(Dataset):

@@ -56,7 +56,7 @@ class Table(Dataset):
 
 class EmbeddingParams(TableParams):
     table: str | None = Field(
-        None, description="table of labels, with a row for each of the file's"
+        None, description="The table of labels, with one row for each row of features."
     )
 
 

@@ -52,7 +52,10 @@ _OWN_ADAPTERS: dict[str, type[Dataset]] = {
 
 class WildsParams(DataParams):
     groupby: str | None = Field(
-        None, min_length=1, description="WILDS metadata fields, with commas; default WILDS' own"
+        None,
+        min_length=1,
+        description="The metadata fields that form the groups, separated by commas. The default "
+        "is WILDS' own.",
     )
 
 

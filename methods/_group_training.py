@@ -23,8 +23,10 @@ _STEP_A_ROUND = 2
 
 
 class DROParams(TrainingParams):
-    eta: float = Field(0.01, ge=0, description="step on the group weights q")
-    adjustment: float = Field(0, ge=0, description="C: a group's loss counts C/√size more")
+    eta: float = Field(0.01, ge=0, description="The step size η of the group weights.")
+    adjustment: float = Field(
+        0, ge=0, description="The group adjustment C. A group of n rows has C/√n added to its loss."
+    )
 
 
 DRO_PRESETS: Presets = {

@@ -59,7 +59,7 @@ def every_method(device, scale, names=None):
 
 
 def engine(device, scale, sizes="all"):
-    figures = measure([sizes], ["sweeps"], scale, device)
+    figures = measure([sizes], ["passes"], scale, device)
     published = ", ".join(f"{name} {1000 * own:,.0f}" for name, own in PUBLISHED_SECONDS.items())
     return (
         f"{describe('Stage 2', figures, scale, device, 'md')}\n\nPublished (Qiao et al.), "

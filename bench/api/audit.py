@@ -76,7 +76,7 @@ class Audit:
         table.notes = [
             "Half of the rows found the slices. The other half gave the accuracies, and tested "
             "whether a slice is worse than the rest of its classes.",
-            "A confirmed slice may be hard or mislabelled rows, and not a shortcut. Look at it."
+            "A confirmed slice may just hold hard or mislabelled rows, so look at it."
             if self.slices.confirmed.any()
             else "Nothing is confirmed. A small slice needs more rows to show.",
         ]

@@ -73,7 +73,8 @@ class Checks:
         labels = " or ".join([*(f"{own} groups" for own in hidden), "test labels"])
         self._same(
             self._run(shuffled=hidden),
-            f"Its predictions change with {labels}, or from run to run. Read only the task.",
+            f"Its predictions change with {labels}, or from run to run. Use only "
+            "what the task gives.",
         )
         return f"unchanged by {labels}"
 

@@ -29,7 +29,9 @@ def rows_or_media(rows: Any, model: object) -> Any:
         first is None or np.asarray([first]).dtype.kind not in "OU"
     ):
         if model is not None:
-            raise InvalidData("model reads texts or images, and X holds neither. Drop it.")
+            raise InvalidData(
+                "The argument `model` is for texts or images, and X holds neither. Drop it."
+            )
         return rows
     if not are_images(rows):
         return as_texts(rows)

@@ -172,7 +172,7 @@ def compare(
     if not 0.5 <= level <= 0.9999:
         raise BenchError(f"Invalid --level {level:g}. Give a share from 0.5 to 0.9999, as in 0.95.")
     if baseline and second:
-        raise BenchError("--baseline is B, so give one of them.")
+        raise BenchError("--baseline names the second method, so give either that flag or B.")
     wanted = scope(methods, datasets, where, studies, config, out, suite, reference)
     first, second = (name and row_name(name) for name in (first, second or baseline))
     asked = wanted.experiment.asked if wanted.experiment else ()

@@ -11,16 +11,23 @@ from bench.errors import BenchError
 
 def check(
     methods: Annotated[
-        str, typer.Argument(metavar="FILE.py", help="Or FILE.py:CLASS, or a method's name.")
+        str,
+        typer.Argument(
+            metavar="FILE.py",
+            help="The method to check: a Python file, FILE.py:CLASS, or a name from `list`.",
+        ),
     ],
     more_settings: Annotated[
         list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
     ] = None,
     settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="As for `run`.")
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="Change a setting of the method, as in tilt.tau=2."
+        ),
     ] = None,
 ) -> None:
-    """Try a method on small data: shapes, label budget, same seed, resuming and export."""
+    """Check on small data that a method keeps its label budget, repeats, resumes and exports."""
     from bench import registry
     from bench.api.common_checks import Checks, NotApplicable
     from bench.plan.grid import Grid, check_grids, parse_assignments

@@ -6,7 +6,7 @@ from bench.support.device_names import check_device_name
 
 
 def doctor(device: Device = "auto", out: Out = DEFAULT_OUT) -> None:
-    """Check this machine, and print a report to paste into a bug report. Downloads nothing."""
+    """Check this machine without downloading anything. Paste the output into a bug report."""
     check_device_name(device)
     failed = 0
     for finding in examine(device, out):

@@ -19,11 +19,26 @@ app = typer.Typer(
     help="Export one run's sample weights, inferred groups, model or features.",
 )
 
-Method = Annotated[str, typer.Option(metavar="NAME", help="The run's method, or its file.")]
-Dataset = Annotated[str | None, typer.Option(metavar="NAME", help="Needed if there are several.")]
-Seed = Annotated[int | None, typer.Option(help="Default: the lowest that has finished.")]
+Method = Annotated[
+    str,
+    typer.Option(
+        metavar="NAME", help="The method whose run is exported, or the Python file that defines it."
+    ),
+]
+Dataset = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="The run's dataset. Give it if the method has run on several."
+    ),
+]
+Seed = Annotated[
+    int | None, typer.Option(help="The run's seed. The default is the lowest that has finished.")
+]
 DataRoot = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="If the data has moved since the run.")
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="The folder that holds the data, if they have moved since the run."
+    ),
 ]
 
 
@@ -79,7 +94,9 @@ def _print_rows(result: Result, store: Store, file: str, columns: dict[str, str]
 
 @app.command()
 def model(
-    folder: Annotated[Path, typer.Argument(help="A new folder, for bench.load_model.")],
+    folder: Annotated[
+        Path, typer.Argument(help="The folder to create. bench.load_model and `predict` read it.")
+    ],
     method: Method = "gsr",
     dataset: Dataset = None,
     seed: Seed = None,
@@ -87,7 +104,10 @@ def model(
     studies: Studies = False,
     data_root: DataRoot = None,
     form: Annotated[
-        Literal["bench", "onnx"], typer.Option("--format", help="onnx adds model.onnx.")
+        Literal["bench", "onnx"],
+        typer.Option(
+            "--format", help="With onnx, the folder also gets the model as an ONNX graph."
+        ),
     ] = "bench",
     out: Out = DEFAULT_OUT,
 ) -> None:
@@ -102,7 +122,7 @@ def model(
 
 @app.command()
 def features(
-    file: Annotated[Path, typer.Argument(metavar="FILE.npz", help="A new feature file.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE.npz", help="The feature file to create.")],
     method: Method = "gsr",
     dataset: Dataset = None,
     seed: Seed = None,

@@ -14,7 +14,10 @@ from bench.recipe import Recipe
 
 def command(
     name: Annotated[
-        str | None, typer.Argument(help="A method, a dataset or stage1: show its settings.")
+        str | None,
+        typer.Argument(
+            help="Show the settings of this method or dataset. With stage1, show those of training."
+        ),
     ] = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
@@ -42,7 +45,7 @@ def command(
         )
         print("Add an adjustment to any method: --methods erm+threshold\n")
         _print(("Dataset", "What it is"), [(key, _summary(cls)) for key, cls in datasets.items()])
-        print("Settings of one: python -m bench list NAME (or stage1)")
+        print("To see the settings of one, or of stage1: python -m bench list NAME")
     elif name == "stage1":
         _print_settings("stage1.", Recipe)
         print("Each dataset has its own recipe, which replaces these defaults.")
@@ -72,7 +75,8 @@ def _print_settings(prefix: str, params: type[Params]) -> None:
     rows = []
     for key, field in params.settable().items():
         choices = params.model_json_schema()["properties"][key].get("enum", ())
-        meaning = "; ".join(filter(None, [field.description, " | ".join(map(str, choices))]))
+        listed = f"Choices: {', '.join(map(str, choices))}." if choices else ""
+        meaning = f"{field.description or ''} {listed}".strip()
         rows.append((prefix + key, _spell(field.default), meaning))
     _print(("Key", "Default", "Meaning"), rows)
 

@@ -16,20 +16,40 @@ DEFAULT_DATA_ROOT = Path("data")
 Out = Annotated[
     Path,
     typer.Option(
-        metavar="DIR", help="Folder of runs and caches.", callback=lambda out: out.expanduser()
+        metavar="DIR",
+        help="The folder that stores runs and caches.",
+        callback=lambda out: out.expanduser(),
     ),
 ]
-DataRoot = Annotated[Path, typer.Option(metavar="DIR", help="Folder that holds the datasets.")]
-Device = Annotated[str, typer.Option(metavar="auto|cpu|cuda|cuda:N", help="Where to compute.")]
+DataRoot = Annotated[Path, typer.Option(metavar="DIR", help="The folder that holds the datasets.")]
+Device = Annotated[
+    str,
+    typer.Option(
+        metavar="auto|cpu|cuda|cuda:N",
+        help="Where to compute. With auto, a GPU is used if there is one.",
+    ),
+]
 Suite = Annotated[
-    str | None, typer.Option(metavar="core|mini", help="The benchmark's tasks, under its rules.")
+    str | None,
+    typer.Option(
+        metavar="core|mini",
+        help="Use the benchmark's tasks and rules. core has all 16 tasks, and mini has three.",
+    ),
 ]
 Jobs = Annotated[
-    int, typer.Option(min=1, metavar="N", help="Local workers, which share the cores and GPUs.")
+    int,
+    typer.Option(
+        min=1,
+        metavar="N",
+        help="The number of worker processes. They share this machine's cores and GPUs.",
+    ),
 ]
 Cluster = Annotated[
     str | None,
-    typer.Option(metavar="PROFILE", help="Submit to Slurm, with this profile's name or TOML file."),
+    typer.Option(
+        metavar="PROFILE",
+        help="Submit the runs to Slurm. PROFILE is gpu, cpu, test, or a TOML file of your own.",
+    ),
 ]
 Select = Annotated[
     Rule | None,
@@ -38,7 +58,10 @@ Select = Annotated[
         show_default="each method's own",
     ),
 ]
-NoWait = Annotated[bool, typer.Option("--no-wait", help="With --cluster: return once submitted.")]
+NoWait = Annotated[
+    bool,
+    typer.Option("--no-wait", help="With --cluster, return as soon as the jobs are submitted."),
+]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the plan, and run nothing.")]
 
 

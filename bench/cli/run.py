@@ -27,53 +27,82 @@ def run(
         str | None,
         typer.Option(
             metavar="NAMES",
-            help="From `list`, or Python files, with commas.",
+            help="The methods to run, separated by commas. Each is a name from `list` or a "
+            "Python file.",
             show_default="erm,dfr,gsr",
         ),
     ] = None,
     datasets: Annotated[
         str | None,
-        typer.Option(metavar="NAMES", help="Or files, with commas.", show_default="cmnist-mini"),
+        typer.Option(
+            metavar="NAMES",
+            help="The datasets, separated by commas. Each is a name from `list`, a file or a "
+            "folder.",
+            show_default="cmnist-mini",
+        ),
     ] = None,
     seeds: Annotated[
-        str | None, typer.Option(metavar="1-5,9", help="Numbers and ranges.", show_default="1")
+        str | None,
+        typer.Option(metavar="1-5,9", help="The seeds, as numbers and ranges.", show_default="1"),
     ] = None,
     settings: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="METHOD.key, stage1.key or data.key."),
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change a setting, as in gsr.steps=50. A key starts with a method's name, "
+            "stage1 or data; `list NAME` shows the keys.",
+        ),
     ] = None,
     vary: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY=A,B,C", help="Run each of these values. May be repeated."),
+        typer.Option(
+            metavar="KEY=A,B,C",
+            help="Run each of these values of a setting. Repeat the flag to run every combination.",
+        ),
     ] = None,
     config: Annotated[
-        Path | None, typer.Option(metavar="FILE.toml", help="Grids in a file; flags override it.")
+        Path | None,
+        typer.Option(
+            metavar="FILE.toml", help="Read the experiment from this file. Flags override it."
+        ),
     ] = None,
     suite: Suite = None,
     protocol: Annotated[
         Literal["shared", "published"] | None,
         typer.Option(
-            help="The same splits and backbone for all methods, or each paper's own.",
+            help="With shared, all methods get the same splits and backbone. With published, "
+            "each gets those of its own paper.",
             show_default="shared",
         ),
     ] = None,
     search: Annotated[
         int | None,
-        typer.Option(min=1, metavar="N", help="Try N settings a method; validation picks one."),
+        typer.Option(
+            min=1,
+            metavar="N",
+            help="Try N sets of hyperparameters for each method, and choose one on validation.",
+        ),
     ] = None,
     select: Select = None,
     dry_run: DryRun = False,
     out: Out = DEFAULT_OUT,
     data_root: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Folder that holds the datasets.", show_default="data"),
+        typer.Option(
+            metavar="DIR", help="The folder that holds the datasets.", show_default="data"
+        ),
     ] = None,
     device: Device = "auto",
     jobs: Jobs = 1,
     cluster: Cluster = None,
     no_wait: NoWait = False,
     force: Annotated[
-        bool, typer.Option("--force", help="Repeat finished runs. Each stays until it is replaced.")
+        bool,
+        typer.Option(
+            "--force",
+            help="Make finished runs again. Each old result stays until the new one replaces it.",
+        ),
     ] = False,
     track: Annotated[
         list[str] | None,

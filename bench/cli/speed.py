@@ -8,17 +8,23 @@ from bench.report.tables.formats import Format
 
 Sizes = Annotated[
     str,
-    typer.Option(metavar="NAME,...", help="waterbirds, celeba, multinli, civilcomments; or all."),
+    typer.Option(
+        metavar="NAME,...",
+        help="The benchmarks whose sizes are timed: waterbirds, celeba, multinli, "
+        "civilcomments or all.",
+    ),
 ]
 Checks = Annotated[
     str,
     typer.Option(
         metavar="NAME,...",
-        help="sweeps, launches, plain, memory, rows, together, precision, dfr, cmr, classes, "
-        "linear; or all.",
+        help="What to measure: passes, launches, plain, memory, rows, together, precision, "
+        "dfr, cmr, classes, linear or all. docs/speed.md describes each.",
     ),
 ]
-Scale = Annotated[float, typer.Option(metavar="FACTOR", help="Multiplies every number of rows.")]
+Scale = Annotated[
+    float, typer.Option(metavar="FACTOR", help="Multiply every number of rows by this factor.")
+]
 
 
 def speed(
@@ -26,21 +32,27 @@ def speed(
         list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
     ] = None,
     sizes: Sizes = "all",
-    checks: Checks = "sweeps,launches,plain,memory",
+    checks: Checks = "passes,launches,plain,memory",
     datasets: Annotated[
         str | None,
         typer.Option(metavar="NAMES", help="Time stage 1 on these images or texts instead."),
     ] = None,
     settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="stage1.key or data.key.")
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="With --datasets, change a stage1 or data setting."
+        ),
     ] = None,
     data_root: DataRoot = DEFAULT_DATA_ROOT,
     scale: Scale = 1.0,
     device: Device = "auto",
-    form: Annotated[Format, typer.Option("--format", help="csv and json are unrounded.")] = "text",
+    form: Annotated[
+        Format,
+        typer.Option("--format", help="The output format. csv and json hold unrounded numbers."),
+    ] = "text",
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Time stage 2 at the paper's sizes, or stage 1 on a dataset. Stores nothing."""
+    """Time stage 2 at the paper's sizes, or stage 1 on a dataset. Nothing is stored."""
     if not 0 < scale <= 1000:
         raise BenchError(f"Invalid --scale {scale:g}. Give a number above 0 and up to 1000.")
     from bench.plan.grid import Grid, parse_assignments

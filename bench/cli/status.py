@@ -16,7 +16,9 @@ _MOST_REASONS_SHOWN = 20
 
 def status(
     out: Out = DEFAULT_OUT,
-    format: Annotated[Literal["text", "json"], typer.Option(help="json lists every run.")] = "text",
+    format: Annotated[
+        Literal["text", "json"], typer.Option(help="The output format. json lists every run.")
+    ] = "text",
 ) -> None:
     """Show which runs are done, running, pending, failed, cancelled or lost, and why."""
     statuses = survey_store(Store(out.expanduser().absolute()))

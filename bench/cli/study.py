@@ -24,24 +24,57 @@ from bench.support import progress
 
 
 def study(
-    name: Annotated[str, typer.Argument(metavar="STUDY", help=" | ".join(STUDIES))],
+    name: Annotated[
+        str, typer.Argument(metavar="STUDY", help=f"The study to run: {', '.join(STUDIES)}.")
+    ],
     more_settings: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
-    methods: Annotated[str, typer.Option(metavar="NAMES", help="With commas.")] = "erm,dfr,gsr",
+    methods: Annotated[
+        str,
+        typer.Option(
+            metavar="NAMES",
+            help="The methods to run, separated by commas. Each is a name from `list` or a "
+            "Python file.",
+        ),
+    ] = "erm,dfr,gsr",
     datasets: Annotated[
-        str, typer.Option(metavar="NAMES", help="Or files, with commas.")
+        str,
+        typer.Option(
+            metavar="NAMES",
+            help="The datasets, separated by commas. Each is a name from `list`, a file or a "
+            "folder.",
+        ),
     ] = "cmnist-mini",
-    seeds: Annotated[str, typer.Option(metavar="1-5,9", help="Numbers and ranges.")] = "1",
+    seeds: Annotated[
+        str, typer.Option(metavar="1-5,9", help="The seeds, as numbers and ranges.")
+    ] = "1",
     levels: Annotated[
-        str | None, typer.Option(metavar="VALUES", help="Your own, as in 0,0.2 or 10,50,all.")
+        str | None,
+        typer.Option(
+            metavar="VALUES",
+            help="The values to try instead of the study's own, as in 0,0.2 or 10,50,all.",
+        ),
     ] = None,
     settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="As for `run`.")
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change a setting, as in gsr.steps=50. A key starts with a method's name, "
+            "stage1 or data; `list NAME` shows the keys.",
+        ),
     ] = None,
     protocol: Annotated[
-        Literal["shared", "published"], typer.Option(help="As for `run`.")
+        Literal["shared", "published"],
+        typer.Option(
+            help="With shared, all methods get the same splits and backbone. With published, "
+            "each gets those of its own paper."
+        ),
     ] = "shared",
     search: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Search anew at each level.")
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="Search N sets of hyperparameters again at each level."
+        ),
     ] = None,
     select: Select = None,
     form: Form = "text",

@@ -19,7 +19,9 @@ def absent_classes(where: str, y: IntArray, names: Sequence[str]) -> list[str]:
     absent = [f"'{name}'" for name, count in zip(names, counts, strict=True) if not count]
     if not absent:
         return []
-    return [f"No row of {where} has class {_some(absent)}, so fits on it cannot learn that."]
+    return [
+        f"No row of {where} has class {_some(absent)}, so a model fitted there cannot learn it."
+    ]
 
 
 def sparse_groups(split: str, groups: BoolArray, names: Sequence[str]) -> list[str]:

@@ -21,7 +21,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Settings:
-    """One configuration of GSR; `docs/gsr.md` explains each field."""
+    """One configuration of GSR; `docs/gsr.md` shows where each field enters."""
 
     weight_decay: float
     lr: float

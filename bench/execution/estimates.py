@@ -58,5 +58,5 @@ def _time(runs: Sequence[Run], jobs: Sequence[Job], workspace: "Workspace") -> s
     if not known:
         return "Time: unknown until a run of each method has finished."
     shown = f"{seconds / 3600:,.1f} hours" if seconds >= 3600 else f"{seconds / 60:,.1f} minutes"
-    rest = f" No finished run is like the other {unknown:,}." * bool(unknown)
+    rest = f" The other {unknown:,} cannot be estimated yet." * bool(unknown)
     return f"Time: about {shown} of one worker for {known:,} run(s).{rest}"

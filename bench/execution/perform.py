@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _NO_GPU_MEMORY = (
     "The GPU ran out of memory. stage1.pieces=4 computes each batch in parts, and the run goes on "
-    "from its checkpoint. stage1.amp=bf16 or a smaller batch_size also help, as new runs."
+    "from its checkpoint. stage1.amp=bf16 or a smaller batch_size also help, but make new runs."
 )
 
 

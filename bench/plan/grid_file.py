@@ -99,7 +99,7 @@ def resolve_grids(flags: Layer, path: Path | None = None) -> list[Grid]:
             continue
         for key in part.assigned() & {*flags.assigned(), *flags.vary} if part.name else ():
             raise BenchError(
-                f"A flag sets {key}, which makes '{part.name}' what it is. Edit {path}."
+                f"A flag sets {key}, which distinguishes the grid '{part.name}'. Edit {path}."
             )
         layer = DEFAULTS.under(shared).under(part)
         # The file's settings for a method go with it when --methods leaves it out.

@@ -238,7 +238,10 @@ class Pairing:
 def _check_learner(method: type[Method], learner: str) -> None:
     if learner in method.learners:
         return
-    why = "it changes the loss or the training itself, and a solver takes only weights and offsets"
+    why = (
+        "it changes the loss or the training itself, and this learner takes only "
+        "weights and offsets"
+    )
     if issubclass(method, LastLayerMethod):
         why = (
             "it needs a network's features" if learner == "trees" else "it needs SGD's checkpoints"

@@ -33,7 +33,7 @@ class Curve:
     @property
     def flat_note(self) -> str | None:
         if self.untouched:
-            return f"Not affected, as {self.untouched}. One set of runs stands at every level."
+            return f"Not affected, as {self.untouched}. Every level shows the same runs."
         first, *others = ([r.content["test"] for r in e.results.values()] for e in self.entries)
         same = first and others and all(other == first for other in others)
         return "Not affected: its test results are identical at every level." if same else None

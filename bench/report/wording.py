@@ -129,7 +129,9 @@ def caveats(entry: Entry) -> list[str]:
     if entry.unrepeated:
         notes.append(f"Not yet replaced after --force: {named_seeds(entry.unrepeated)}.")
     if entry.may_be_trial:
-        notes.append("Copied here without its request, so it may be one trial of a search.")
+        notes.append(
+            "Copied here without the record of its command, so it may be one trial of a search."
+        )
     if entry.superseded:
         notes.append("An earlier release got these runs wrong. Use the corrected row instead.")
     if entry.missing:

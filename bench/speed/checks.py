@@ -28,9 +28,10 @@ TURNS = 3
 
 @dataclass(frozen=True)
 class Figure:
-    name: str
+    name: str  # in CSV and JSON, so it never changes
     value: float
     limit: float | None = None  # the target, which the value should not exceed
+    title: str | None = None  # in tables, where it is not the name
 
 
 class Trial:
@@ -73,14 +74,15 @@ class Trial:
             torch.cuda.synchronize(self.device)
 
 
-def sweeps(trial: Trial) -> Iterator[Figure]:
-    floor = min(trial.typical_seconds(sweep) for sweep in ways_to_sweep(trial.work))
-    yield Figure("One sweep, ms", 1000 * floor)
+def passes(trial: Trial) -> Iterator[Figure]:
+    floor = min(trial.typical_seconds(way) for way in ways_to_pass(trial.work))
+    yield Figure("One sweep, ms", 1000 * floor, title="One pass, ms")
     yield Figure("One step, ms", 1000 * trial.seconds_a_step)
-    yield Figure("Sweeps a step", trial.seconds_a_step / floor, 12 if _is_small(trial) else 8)
+    limit = 12 if _is_small(trial) else 8
+    yield Figure("Sweeps a step", trial.seconds_a_step / floor, limit, title="Passes a step")
 
 
-def ways_to_sweep(work: Workload) -> list[Callable[[], object]]:
+def ways_to_pass(work: Workload) -> list[Callable[[], object]]:
     """The product of all three splits with a vector, from either side, by each library."""
     matrices = [split.x for split in work.splits]
     ways: list[tuple[Callable[..., object], Sequence[Any]]] = []
@@ -194,7 +196,7 @@ def linear(trial: Trial) -> Iterator[Figure]:
     yield Figure("SGD loop ÷ bare torch loop", ours / plain, 1.2)
 
 
-_OF_EACH_SIZE = sweeps, launches, plain, memory, rows, together, precision, dfr, cmr
+_OF_EACH_SIZE = passes, launches, plain, memory, rows, together, precision, dfr, cmr
 CHECKS = {check.__name__: check for check in (*_OF_EACH_SIZE, classes, linear)}
 OWN_SIZES = {"classes": MANY_CLASSES, "linear": "table"}
 

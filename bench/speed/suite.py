@@ -4,7 +4,6 @@ import os
 import platform
 import re
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -24,11 +23,13 @@ from bench.support import progress
 from bench.training.devices import describe_device
 
 Figures = dict[str, list[Figure]]  # by size
+_FORMER_NAMES = {"sweeps": "passes"}
 
 
 def measure(
     sizes: Sequence[str], checks: Sequence[str], scale: float, device: torch.device
 ) -> Figures:
+    checks = [_FORMER_NAMES.get(check, check) for check in checks]
     sizes, checks = (
         _choose("size", sizes, list(PAPER_SHAPES)),
         _choose("check", checks, list(CHECKS)),
@@ -65,14 +66,18 @@ def describe(
 ) -> str:
     hardware = _hardware(device)
     context = {"scale": scale, "hardware": hardware}
-    records = [{"size": size, **asdict(f), **context} for size in figures for f in figures[size]]
+    records = [
+        {"size": size, "name": f.name, "value": f.value, "limit": f.limit, **context}
+        for size in figures
+        for f in figures[size]
+    ]
 
     table = Table(caption)
     table.headings = [Heading("Figure", numeric=False), *map(Heading, figures), Heading("Target")]
     by_name: dict[str, dict[str, Figure]] = {}
     for size, measured in figures.items():
         for figure in measured:
-            by_name.setdefault(figure.name, {})[size] = figure
+            by_name.setdefault(figure.title or figure.name, {})[size] = figure
     table.sections.append([])
     for name, by_size in by_name.items():
         cells = [_cell(by_size.get(size), table, judged=scale == 1) for size in figures]

@@ -35,7 +35,7 @@ def suite_runs(
     admitted, faults = _admitted(store, shipped, methods)
     if faults and with_reference:
         raise BenchError(
-            f"{faults[0]} So it cannot stand beside the reference results. Run it with "
+            f"{faults[0]} So it cannot be compared with the reference results. Run it with "
             f"--suite {suite.name}, name the methods to show with --methods, or use another --out."
             + f" {len(faults) - 1} more differ."
             * bool(faults[1:])

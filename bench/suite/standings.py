@@ -19,7 +19,7 @@ from bench.support.arrays import FloatArray
 CONTROL = "erm+threshold"
 _CONTROLS_LEARNER = "logistic"
 _FAILED = "Some trials failed, so its search had fewer to choose from."
-_FLAGGED = "Some runs are flagged, and count as they are. `table` gives the reasons."
+_FLAGGED = "Some runs are flagged, and still count. `table` gives the reasons."
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Standings:
             "on validation. Train / Val: the use of group labels.",
             "Elo and wins: every two rows meet on every seed, by worst-group test accuracy. "
             f"{'ERM + threshold (logistic)' if anchored else 'The mean'} has 1,000 points. "
-            f"The {100 * LEVEL:g}% intervals take the tasks for a sample of others.",
+            f"The {100 * LEVEL:g}% intervals treat the tasks as a sample of others.",
             "Worst, Mean: worst-group and unweighted mean test accuracy, averaged over tasks. "
             "Gain: points of Worst over ERM + threshold (logistic).",
             "Fit: one run's own fit, without features or a shared first model. "
@@ -108,7 +108,7 @@ class Standings:
             Cell(ABSENT if rating.low is None else f"{rating.low:.0f} to {rating.high:.0f}"),
             Cell(f"{100 * rating.win_rate:.0f}"),
             Cell(f"{100 * own.worst_group:.1f}"),
-            Cell(ABSENT if own.gain is None else f"{100 * own.gain:+.1f}"),
+            Cell(ABSENT if own.gain is None else f"{100 * own.gain:+z.1f}"),
             Cell(f"{100 * own.mean:.1f}"),
             Cell(f"{own.seconds:.2f}"),
         ]
@@ -139,7 +139,7 @@ def worth_table(layout: Layout) -> Table:
             cells = [Cell(column.label), Cell(KINDS[column.dataset])]
             cells += [Cell(f"{own.mean():.1f}") for own in (plain, control)]
             gains = (own - control for own in others)
-            lines.append(cells + [Cell(f"{g.mean():+.1f}", f"{g.std(ddof=1):.1f}") for g in gains])
+            lines.append(cells + [Cell(f"{g.mean():+z.1f}", f"{g.std(ddof=1):.1f}") for g in gains])
     notes = [
         "All use logistic regression. A gain is over ERM + threshold, as mean ± standard deviation "
         "over seeds. Level reads the attribute in validation, and RWG in train too.",

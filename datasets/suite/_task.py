@@ -27,7 +27,9 @@ MOST_ROWS = 8000
 
 class TaskParams(DataParams):
     split_seed: Annotated[int, Field(ge=0)] | Literal["run"] = Field(
-        0, description="of the drawn split; run gives each seed its own"
+        0,
+        description="The seed of a split that is drawn at random. With run, each run's seed draws "
+        "its own split.",
     )
 
 

@@ -36,7 +36,9 @@ MANY_LABELS, CRUDE = 16, 0.3
 
 
 class PenaltyParams(Params):
-    penalty: float | None = Field(None, gt=0, description="λ; default the best out of fold")
+    penalty: float | None = Field(
+        None, gt=0, description="The L2 penalty λ. The default is the best by cross-validation."
+    )
 
     def penalties(self) -> tuple[float, ...]:
         return PENALTIES if self.penalty is None else (self.penalty,)

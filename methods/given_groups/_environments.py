@@ -61,11 +61,19 @@ def equal_batches(
 
 
 class PenaltyParams(TrainingParams):
-    penalty: float = Field(10, ge=0, description="λ: the penalty's weight after the warm-up")
-    warmup: float = Field(0.1, ge=0, lt=1, description="share of the updates at which λ is 1")
-    restart: bool = Field(True, description="reset the optimiser when the warm-up ends")
-    environments: Literal["attributes", "groups"] = "groups"
-    equal_batches: bool = Field(True, description="draw equally many rows of each environment")
+    penalty: float = Field(
+        10, ge=0, description="The weight λ of the invariance penalty after the warm-up."
+    )
+    warmup: float = Field(
+        0.1, ge=0, lt=1, description="The share of the updates that are warm-up, in which λ is 1."
+    )
+    restart: bool = Field(True, description="Reset the optimiser when the warm-up ends.")
+    environments: Literal["attributes", "groups"] = Field(
+        "groups", description="What counts as an environment."
+    )
+    equal_batches: bool = Field(
+        True, description="Draw equally many rows of each environment into a batch."
+    )
 
 
 class Penalised(Steering):

@@ -24,7 +24,9 @@ from ._environments import attributes
 
 
 class GLAParams(TrainingParams):
-    tau: float = Field(1, ge=0, description="τ: the factor on log P(class | attribute)")
+    tau: float = Field(
+        1, ge=0, description="The factor τ on the logit offsets, log P(class | attribute)."
+    )
 
 
 class GLA(NetworkMethod):

@@ -19,8 +19,12 @@ from ._environments import PENALTY_SPACES, Penalised, PenaltyParams, means_by
 
 
 class IRMParams(PenaltyParams):
-    penalty: float = Field(1, ge=0, description="λ: the penalty's weight after the warm-up")
-    environments: Literal["attributes", "groups"] = "attributes"
+    penalty: float = Field(
+        1, ge=0, description="The weight λ of the invariance penalty after the warm-up."
+    )
+    environments: Literal["attributes", "groups"] = Field(
+        "attributes", description="What counts as an environment."
+    )
 
 
 class IRM(NetworkMethod):

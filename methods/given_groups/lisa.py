@@ -27,10 +27,20 @@ _WITHIN_CLASS = {"mix": "cutmix", "same_class": 1}
 
 
 class LISAParams(TrainingParams):
-    alpha: float = Field(2, gt=0, description="a pair's share is drawn from Beta(alpha, alpha)")
-    same_class: float = Field(0.5, ge=0, le=1, description="p: updates that mix within a class")
-    mix: Literal["mixup", "cutmix"] = Field("mixup", description="cutmix swaps a box of an image")
-    short_epochs: bool = Field(False, description="end an epoch with the smallest group's rows")
+    alpha: float = Field(2, gt=0, description="The mixing ratio is drawn from Beta(alpha, alpha).")
+    same_class: float = Field(
+        0.5,
+        ge=0,
+        le=1,
+        description="The share of the updates that mix rows of one class. The others mix rows of "
+        "one attribute.",
+    )
+    mix: Literal["mixup", "cutmix"] = Field(
+        "mixup", description="How two rows are mixed. cutmix swaps a box of an image."
+    )
+    short_epochs: bool = Field(
+        False, description="End an epoch once the smallest group's rows are used up."
+    )
 
 
 class LISA(NetworkMethod):

@@ -18,7 +18,10 @@ _LONGEST_STRETCH = 10
 
 class SUBGParams(TrainingParams):
     epochs: int | None = Field(
-        None, ge=1, description="default as many updates as ERM, within 10 × stage1.epochs"
+        None,
+        ge=1,
+        description="The number of epochs. The default gives as many updates as ERM has, in at "
+        "most 10 × stage1.epochs.",
     )
 
 

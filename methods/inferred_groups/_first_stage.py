@@ -16,11 +16,19 @@ FIRST_DIVERGED = "the first network diverged, so its errors are unknown"
 
 
 class FirstStageParams(Params):
-    first_lr: float | None = Field(None, ge=0, description="of the first network; default lr")
-    first_weight_decay: float | None = Field(None, ge=0, description="default weight_decay")
-    first_batch_size: int | None = Field(None, ge=1, description="default batch_size")
+    first_lr: float | None = Field(
+        None, ge=0, description="The first network's learning rate. The default is lr."
+    )
+    first_weight_decay: float | None = Field(
+        None, ge=0, description="The first network's weight decay. The default is weight_decay."
+    )
+    first_batch_size: int | None = Field(
+        None, ge=1, description="The first network's batch size. The default is batch_size."
+    )
     first_optimizer: Literal["sgd", "adamw"] | None = Field(
-        None, description="default optimizer; sgd also turns off gradient clipping"
+        None,
+        description="The first network's optimiser. Setting sgd also turns off its gradient "
+        "clipping.",
     )
 
     def first_recipe(self, recipe: Recipe, epochs: int) -> Recipe:
@@ -33,7 +41,7 @@ class FirstStageParams(Params):
 
 
 class FirstERMParams(FirstStageParams):
-    first_epochs: int = Field(1, ge=1, description="of the first network")
+    first_epochs: int = Field(1, ge=1, description="The first network's number of epochs.")
 
 
 class HasFirstStage(Part):

@@ -39,15 +39,30 @@ from ._first_stage import FIRST_DIVERGED, FirstERMParams, HasFirstStage, first_p
 
 class CnCParams(FirstERMParams, TrainingParams):
     batch_size: int | None = Field(
-        None, ge=1, description="of the first network only; default stage1.batch_size"
+        None,
+        ge=1,
+        description="The batch size of the first network only. The default is stage1.batch_size.",
     )
-    set_size: int = Field(16, ge=1, le=4096, description="M: rows in each of an anchor's four sets")
-    temperature: float = Field(0.1, gt=0)
-    contrast: float = Field(0.75, ge=0, le=1, description="λ: the contrastive share of the loss")
-    anchors_per_update: int = Field(32, ge=1)
-    anchor_share: float = Field(0.1, gt=0, le=1, description="of each class's anchors, an epoch")
+    set_size: int = Field(
+        16,
+        ge=1,
+        le=4096,
+        description="The number of rows M in each of an anchor's four contrastive sets.",
+    )
+    temperature: float = Field(0.1, gt=0, description="The temperature of the contrastive loss.")
+    contrast: float = Field(
+        0.75, ge=0, le=1, description="The contrastive loss's share λ of the whole loss."
+    )
+    anchors_per_update: int = Field(
+        32, ge=1, description="The number of anchors whose gradients make one update."
+    )
+    anchor_share: float = Field(
+        0.1, gt=0, le=1, description="The share of each class's anchors that an epoch uses."
+    )
     head_gradient: Literal["summed"] | None = Field(
-        None, description="summed: it adds up over an epoch's updates; default cleared after each"
+        None,
+        description="With summed, the head's gradient adds up over an epoch, as in the authors' "
+        "code. By default each update clears it.",
     )
 
 

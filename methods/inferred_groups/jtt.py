@@ -57,8 +57,9 @@ _FIRST_EPOCHS = {
 class JTTParams(FirstERMParams, TrainingParams):
     upweight: Annotated[int, Field(ge=1, le=1000)] | Literal["auto"] | None = Field(
         "auto",
-        description="λ: copies of each error; none: as many as balance the other rows, up to 100; "
-        "auto: the best on validation of four values from 1 to twice that",
+        description="How often each misclassified row occurs. With none, often enough to balance "
+        "the other rows, up to 100. With auto, validation chooses among four values "
+        "from 1 to twice that.",
     )
 
 

@@ -33,8 +33,8 @@ _TINY = 1e-8
 class LfFParams(TrainingParams):
     q: Annotated[float, Field(gt=0, le=1)] | Literal["auto"] = Field(
         "auto",
-        description="how far the biased network favours easy rows; "
-        "auto: the best on validation of 0.7, 0.2 and 0.03",
+        description="How strongly the biased network favours easy rows. With auto, validation "
+        "chooses 0.7, 0.2 or 0.03.",
     )
 
 

@@ -39,8 +39,15 @@ _FIRST_IMAGE = {"first_lr": 1e-3, "first_weight_decay": 1e-4, "first_batch_size"
 
 
 class PredictorParams(FirstStageParams):
-    first_steps: int = Field(1000, ge=1, description="updates of each attribute predictor")
-    confidence: float = Field(0.95, ge=0, le=1, description="threshold of the smallest group")
+    first_steps: int = Field(
+        1000, ge=1, description="The number of updates of each attribute predictor."
+    )
+    confidence: float = Field(
+        0.95,
+        ge=0,
+        le=1,
+        description="The confidence that a pseudo-label of the smallest group needs.",
+    )
 
 
 class SSAParams(PredictorParams, DROParams):

@@ -32,17 +32,28 @@ _RATE_FACTORS = (1, 0.1, 0.01)
 
 class TwinParams(Params):
     twins: Literal["heads", "networks"] = Field(
-        "networks", description="heads: linear, on the pretrained features"
+        "networks",
+        description="What the two twin classifiers are. heads are linear, on the pretrained "
+        "features.",
     )
     twin_lr: float | None = Field(
-        None, gt=0, description="default 1, 0.1 or 0.01 × stage1.lr, whichever flips most labels"
+        None,
+        gt=0,
+        description="The twins' learning rate. The default is whichever of 1, 0.1 and 0.01 × "
+        "stage1.lr flips most labels.",
     )
-    twin_epochs: int | None = Field(None, ge=1, description="default stage1.epochs")
-    twin_batch_size: int | None = Field(None, ge=1, description="default stage1.batch_size")
+    twin_epochs: int | None = Field(
+        None, ge=1, description="The twins' number of epochs. The default is stage1.epochs."
+    )
+    twin_batch_size: int | None = Field(
+        None, ge=1, description="The twins' batch size. The default is stage1.batch_size."
+    )
 
 
 class XRMParams(TwinParams, DROParams):
-    balanced: bool = Field(True, description="Group DRO draws the inferred groups equally")
+    balanced: bool = Field(
+        True, description="Let Group DRO draw the inferred groups equally often."
+    )
 
 
 # The authors' 5,001, 10,001 and 60,001 updates, at the middle of their batch sizes.

@@ -34,12 +34,12 @@ _GAMMAS = (0, 1, 3, 10)
 class AFRParams(Params):
     gamma: NonNegativeFloat | Literal["auto"] = Field(
         "auto",
-        description="γ: how much less a well-predicted row weighs; auto: 0, 1, 3 or 10, by "
-        "validation",
+        description="The factor γ by which well-predicted rows lose weight. With auto, validation "
+        "chooses 0, 1, 3 or 10.",
     )
-    penalty: float = Field(0, ge=0, description="λ: on the distance from ERM's head")
-    lr: float = Field(0.01, ge=0)
-    steps: int = Field(500, ge=0, le=100_000)
+    penalty: float = Field(0, ge=0, description="The penalty λ on the distance from ERM's head.")
+    lr: float = Field(0.01, ge=0, description="The learning rate.")
+    steps: int = Field(500, ge=0, le=100_000, description="The number of gradient steps.")
 
 
 def _space(gamma: Distribution, *penalties: float) -> dict[str, Any]:

@@ -30,11 +30,18 @@ C_GRID = (1.0, 0.7, 0.3, 0.1, 0.07, 0.03, 0.01)
 
 class DFRParams(Params):
     c: float | None = Field(
-        None, gt=0, description="inverse penalty; default the best of the paper's seven on val"
+        None,
+        gt=0,
+        description="The inverse C of the L1 penalty. The default is the best of the paper's "
+        "seven values on val.",
     )
-    subsets: int = Field(20, ge=1, description="heads to average")
+    subsets: int = Field(
+        20, ge=1, description="The number of group-balanced subsets whose heads are averaged."
+    )
     scale: Literal["train"] | None = Field(
-        None, description="train: standardise by the training rows; default by validation's"
+        None,
+        description="With train, the features are standardised by the training rows instead of "
+        "the validation rows.",
     )
 
 

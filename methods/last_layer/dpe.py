@@ -34,14 +34,27 @@ Setting = tuple[float, bool]  # the learning rate, and whether the columns are s
 
 
 class DPEParams(Params):
-    members: int = Field(15, ge=1, le=1000)
-    lr: float | None = Field(None, gt=0, description="default the best of 1e-2, 1e-3, 1e-4 on val")
-    diversity: float = Field(244, ge=0, description="γ/(d - 1), so that it suits any width d")
-    sharpness: float = Field(30, gt=0, description="E: the factor on distances in training")
-    epochs: int = Field(20, ge=1, description="of each member")
-    batch_size: int = Field(256, ge=1)
+    members: int = Field(15, ge=1, le=1000, description="The number of members of the ensemble.")
+    lr: float | None = Field(
+        None,
+        gt=0,
+        description="The learning rate. The default is the best of 1e-2, 1e-3 and 1e-4 on val.",
+    )
+    diversity: float = Field(
+        244,
+        ge=0,
+        description="The weight of the diversity loss. It is the authors' γ/(d - 1), which suits "
+        "any number d of features.",
+    )
+    sharpness: float = Field(
+        30, gt=0, description="The factor on the distances to the prototypes in training."
+    )
+    epochs: int = Field(20, ge=1, description="The number of epochs for each member.")
+    batch_size: int = Field(256, ge=1, description="The batch size.")
     standardise: bool | None = Field(
-        None, description="scale the columns before the rows; default whichever is better on val"
+        None,
+        description="Whether to standardise the columns first. The default is whichever is better "
+        "on val.",
     )
 
 

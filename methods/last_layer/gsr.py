@@ -23,21 +23,44 @@ from bench.task import FeatureTask
 
 
 class GSRParams(Params):
-    weight_decay: float = Field(0.01, gt=0, description="the head's penalty λ is twice this")
-    lr: float = Field(1.0, ge=0, description="step on the weights; a tenth every 30 steps")
-    clip: float = Field(0.1, gt=0, description="largest norm of the influence scores")
-    tau: float = Field(0.1, gt=0, description="temperature of the group weights γ")
-    steps: int = Field(100, ge=1, le=100_000)
+    weight_decay: float = Field(0.01, gt=0, description="Half of the head's L2 penalty λ.")
+    lr: float = Field(
+        1.0,
+        ge=0,
+        description="The step size of the sample weights. It falls to a tenth every 30 steps.",
+    )
+    clip: float = Field(0.1, gt=0, description="The largest norm of the influence scores.")
+    tau: float = Field(
+        0.1,
+        gt=0,
+        description="The temperature of the group weights γ. A lower one follows the worst group "
+        "more closely.",
+    )
+    steps: int = Field(
+        100, ge=1, le=100_000, description="The number of updates of the sample weights."
+    )
     rule: Literal["algorithm1", "released"] = Field(
-        "algorithm1", description="follow the paper's listing, or the authors' code"
+        "algorithm1",
+        description="Whether to follow the paper's listing or the authors' released code.",
     )
-    signal: Literal["error", "loss"] = Field("error", description="what raises a group's γ")
-    select: Literal["accuracy", "loss"] = Field("accuracy", description="worst-group, on val")
+    signal: Literal["error", "loss"] = Field(
+        "error", description="What raises a group's weight γ: its error rate or its mean loss."
+    )
+    select: Literal["accuracy", "loss"] = Field(
+        "accuracy", description="The worst-group score on val that selects the step."
+    )
     row_norm: float | None = Field(
-        None, gt=0, description="scale the features to this root mean square length; default not"
+        None,
+        gt=0,
+        description="Multiply all features by one number, so that the held-out rows have this "
+        "root mean square length.",
     )
-    dtype: Literal["float32", "float64"] = "float32"
-    trace: bool = Field(False, description="save every step's weights and head")
+    dtype: Literal["float32", "float64"] = Field(
+        "float32", description="The precision of the solver."
+    )
+    trace: bool = Field(
+        False, description="Save every step's sample weights and head in trace.npz."
+    )
 
 
 class GSR(LastLayerMethod):

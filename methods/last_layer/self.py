@@ -35,17 +35,24 @@ _BERT = {"rows": 500, "lr": 1e-5}
 
 class SELFParams(Params):
     rows: PositiveInt | Literal["auto"] = Field(
-        "auto", description="k: target rows to fine-tune on; auto: 20, 100 or 500, by val"
+        "auto",
+        description="The number of target rows to fine-tune on. With auto, val chooses 20, 100 or "
+        "500.",
     )
-    early: int = Field(50, description="the early checkpoint: 10, 20 or 50 percent of stage 1")
-    steps: int = Field(250, ge=1, le=100_000)
-    optimizer: Literal["sgd", "adamw"] = "sgd"
+    early: int = Field(
+        50, description="The early checkpoint to compare with, at 10, 20 or 50 percent of stage 1."
+    )
+    steps: int = Field(250, ge=1, le=100_000, description="The number of updates of the head.")
+    optimizer: Literal["sgd", "adamw"] = Field("sgd", description="The optimiser.")
     lr: NonNegativeFloat | Literal["auto"] = Field(
-        "auto", description="auto: a power of ten from 1e-4 to 0.1, by val"
+        "auto",
+        description="The learning rate. With auto, val chooses a power of ten from 1e-4 to 0.1.",
     )
-    momentum: float | None = Field(None, ge=0, lt=1, description="of SGD; none is 0.9")
-    weight_decay: float = Field(1e-4, ge=0)
-    batch_size: int = Field(32, ge=1, le=10_000)
+    momentum: float | None = Field(
+        None, ge=0, lt=1, description="The momentum of SGD. The value none means 0.9."
+    )
+    weight_decay: float = Field(1e-4, ge=0, description="The weight decay.")
+    batch_size: int = Field(32, ge=1, le=10_000, description="The batch size.")
 
     @field_validator("early")
     @classmethod

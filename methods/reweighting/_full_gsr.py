@@ -33,12 +33,24 @@ _RAISE, _MOST_RAISES = 4, 20
 
 
 class FullGSRParams(TrainingParams):
-    steps: int = Field(20, ge=1, le=10_000, description="times the network is trained")
-    weight_lr: float = Field(
-        0.5, ge=0, description="length of a step on the weights, relative to uniform weights"
+    steps: int = Field(
+        20, ge=1, le=10_000, description="The number of outer steps. Each trains the network again."
     )
-    tau: float = Field(0.1, gt=0, description="temperature of the group weights γ")
-    max_parameters: int = Field(1_000_000, ge=1, description="a larger network is refused")
+    weight_lr: float = Field(
+        0.5,
+        ge=0,
+        description="The length of a step on the sample weights, relative to that of uniform "
+        "weights.",
+    )
+    tau: float = Field(
+        0.1,
+        gt=0,
+        description="The temperature of the group weights γ. A lower one follows the worst group "
+        "more closely.",
+    )
+    max_parameters: int = Field(
+        1_000_000, ge=1, description="A network with more parameters than this is refused."
+    )
 
 
 class FullGSR(NetworkMethod):

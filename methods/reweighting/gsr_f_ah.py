@@ -14,10 +14,19 @@ from ._full_gsr import HESSIAN_PASSES, FullGSR, FullGSRParams, Influence
 
 
 class ApproximateParams(FullGSRParams):
-    damping: float = Field(0.1, ge=0, description="added to the Hessian's diagonal")
-    depth: int = Field(1000, ge=1, le=1_000_000, description="terms of the series, a row each")
+    damping: float = Field(
+        0.1, ge=0, description="The number that is added to the Hessian's diagonal."
+    )
+    depth: int = Field(
+        1000,
+        ge=1,
+        le=1_000_000,
+        description="The number of terms in LiSSA's series. Each uses one row.",
+    )
     scale: float = Field(
-        500, gt=0, description="bound on a row's curvature; raised if the series explodes"
+        500,
+        gt=0,
+        description="An upper bound on a row's curvature. It is raised if the series diverges.",
     )
 
 

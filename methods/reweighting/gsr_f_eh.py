@@ -17,10 +17,17 @@ from ._full_gsr import HESSIAN_PASSES, FullGSR, FullGSRParams, Influence
 
 class ExactParams(FullGSRParams):
     damping: float = Field(
-        0.1, gt=0, description="added to the Hessian's diagonal; raised if that is indefinite"
+        0.1,
+        gt=0,
+        description="The number that is added to the Hessian's diagonal. It is raised if the sum "
+        "is indefinite.",
     )
-    iterations: int = Field(30, ge=1, description="most conjugate-gradient steps of a solve")
-    tolerance: float = Field(0.05, ge=0, lt=1, description="relative residual that ends a solve")
+    iterations: int = Field(
+        30, ge=1, description="The most conjugate-gradient iterations in one solve."
+    )
+    tolerance: float = Field(
+        0.05, ge=0, lt=1, description="The relative residual at which a solve stops."
+    )
 
 
 class ExactHessianGSR(FullGSR):

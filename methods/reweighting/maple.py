@@ -39,12 +39,24 @@ _DIGITS = {
 
 
 class MAPLEParams(TrainingParams):
-    steps: int = Field(100, ge=1, le=10_000, description="times the network is trained")
-    coreset: float = Field(0.5, gt=0, le=1, description="K/n: the share of rows that may be kept")
-    weight_lr: float = Field(0.05, ge=0, description="Adam's rate on the rows' weights")
-    keep_lr: float = Field(0.05, ge=0, description="Adam's rate on their keep-probabilities")
+    steps: int = Field(
+        100,
+        ge=1,
+        le=10_000,
+        description="The number of outer steps. Each trains the network again.",
+    )
+    coreset: float = Field(
+        0.5, gt=0, le=1, description="The largest share of the rows that is kept."
+    )
+    weight_lr: float = Field(0.05, ge=0, description="Adam's learning rate for the sample weights.")
+    keep_lr: float = Field(
+        0.05, ge=0, description="Adam's learning rate for each row's probability of being kept."
+    )
     smoothing: float = Field(
-        1, ge=0, description="temperature of the maximum over group losses; 0 is the plain maximum"
+        1,
+        ge=0,
+        description="The temperature of the soft maximum over the groups' losses. 0 gives the "
+        "plain maximum.",
     )
 
 

@@ -20,7 +20,9 @@ from .._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
 
 
 class CVaRParams(TrainingParams):
-    alpha: float = Field(0.1, gt=0, le=1, description="the share of a batch that counts")
+    alpha: float = Field(
+        0.1, gt=0, le=1, description="The share of each batch, by highest loss, that is trained on."
+    )
 
 
 class CVaRDRO(NetworkMethod):

@@ -24,7 +24,9 @@ _CLEAR_GAIN = 0.02
 
 class ERMParams(TrainingParams):
     select: Literal["accuracy", "last"] = Field(
-        "accuracy", description="keep the epoch with the best mean val accuracy, or the last"
+        "accuracy",
+        description="Which epoch to keep: the one with the best mean validation accuracy, or the "
+        "last.",
     )
 
 

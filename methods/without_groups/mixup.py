@@ -17,7 +17,9 @@ from .._subpopbench import AS_IN_SUBPOPBENCH, SUBPOPBENCH_PRESETS
 
 
 class MixupParams(TrainingParams):
-    alpha: float = Field(0.2, gt=0, description="a batch's share is drawn from Beta(alpha, alpha)")
+    alpha: float = Field(
+        0.2, gt=0, description="The mixing ratio is drawn from Beta(alpha, alpha)."
+    )
 
 
 class Mixup(NetworkMethod):

@@ -63,7 +63,9 @@ def test_a_config_file_shows_its_experiment_alone_with_its_names_and_order(bench
         (a, "No clipping") for a in ("Retrained", "GSR")
     }
     assert len(rows("compare", "gsr", "No clipping", "--config", paper)) == 2
-    assert "what it is" in bench.refuses("run", "--config", paper, "--set", "gsr.clip=2")
+    assert "distinguishes the grid" in bench.refuses(
+        "run", "--config", paper, "--set", "gsr.clip=2"
+    )
     assert len(bench("plot", "worst-mean", "--config", paper).stdout.split()) == 4
 
 

@@ -233,7 +233,7 @@ def test_bad_content_is_refused(tmp_path, table, settings, message):
         (people() | {"row": range(120)}, "'row' looks like an id"),
         (people() | {"row": [*range(50, 121), *range(49)]}, "'row' looks like an id"),
         (people() | {"row": range(1200, 0, -10)}, "'row' looks like an id"),
-        (people() | {"one": [0.1] * 120, "none": [""] * 120}, "training row: 'none', 'one'"),
+        (people() | {"one": [0.1] * 120, "none": [""] * 120}, "same value in: 'none', 'one'"),
         (people() | {"day": ["1/2/2024", "2/2/2024", "3/2/2024"] * 40}, "'day' holds dates"),
         (people() | {"fee": ["$5", "€7.50", "$1,200"] * 40}, "'fee' holds amounts"),
     ],

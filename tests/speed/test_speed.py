@@ -30,7 +30,7 @@ def test_the_command_reports_each_check(bench, monkeypatch):
     small = replace(workloads.SHAPES["multinli"], columns=12, steps=3)
     monkeypatch.setitem(workloads.SHAPES, "multinli", small)
     monkeypatch.setattr(checks, "REPEAT_FOR_SECONDS", 0)
-    chosen = "sweeps,launches,plain,rows,together,precision,dfr"
+    chosen = "sweeps,launches,plain,rows,together,precision,dfr"  # `passes` by its released name
 
     outcome = bench(
         "speed", "--sizes=multinli", f"--checks={chosen}", "--scale=0.02", "--format=json"
@@ -44,12 +44,12 @@ def test_the_command_reports_each_check(bench, monkeypatch):
     assert value["DFR ÷ plain scikit-learn loop"] > 0
 
 
-def test_a_sweep_is_the_fastest_product_over_all_three_splits(monkeypatch):
+def test_a_pass_is_the_fastest_product_over_all_three_splits(monkeypatch):
     monkeypatch.setitem(
         workloads.SHAPES, "multinli", replace(workloads.SHAPES["multinli"], columns=12)
     )
     trial = checks.Trial("multinli", 0.002, CPU)
-    ways = checks.ways_to_sweep(trial.work)
+    ways = checks.ways_to_pass(trial.work)
     for way in ways:
         for product, split in zip(way(), trial.work.splits, strict=True):
             assert float(product.sum()) == pytest.approx(float(split.x.sum()), abs=1e-3)
@@ -57,7 +57,7 @@ def test_a_sweep_is_the_fastest_product_over_all_three_splits(monkeypatch):
     times = iter([5, 4, 2, 6, 7, 3])
     monkeypatch.setattr(trial, "typical_seconds", lambda action: next(times))
     trial.seconds_a_step = 10
-    assert [figure.value for figure in checks.sweeps(trial)] == [2000, 10000, 5]
+    assert [figure.value for figure in checks.passes(trial)] == [2000, 10000, 5]
     assert next(times, None) is None
 
 
@@ -86,6 +86,7 @@ def test_a_step_keeps_to_its_launches():
     assert counted.operations.total() <= 450 * 20 and counted.waits.total() <= 15 * 20
 
 
+@pytest.mark.slow
 def test_memory_is_measured_apart_from_this_process():
     ballast = np.ones(100_000_000)
     used = checks.footprint("waterbirds", 0.1, CPU)
@@ -122,7 +123,7 @@ def test_a_missed_target_is_marked():
 
 @pytest.mark.parametrize(
     ("option", "message"),
-    [("--sizes=celba", "'celeba'"), ("--checks=sweep", "'sweeps'"), ("--scale=0", "--scale")],
+    [("--sizes=celba", "'celeba'"), ("--checks=pass", "'passes'"), ("--scale=0", "--scale")],
 )
 def test_bad_options_are_named(bench, option, message):
     assert message in bench.refuses("speed", option)

@@ -30,7 +30,10 @@ def audit_file(
     labels, correct = _outcomes(sheet[params.label], sheet[predicted])
     roles = assign_roles(sheet, params, progress.warn)
     if "split" in sheet and len(set(sheet["split"].cells)) > 1:
-        progress.warn("Every split is audited. Keep only rows that the model was not trained on.")
+        progress.warn(
+            "The audit uses every split of this table. Keep only rows that the model "
+            "was not trained on."
+        )
     rows = read_rows(path, sheet, params, roles, predicted, model)
     if isinstance(rows, Inputs):
         return audited(features_of(rows, model, device), labels, correct, rows, seed), sheet
@@ -79,6 +82,8 @@ def _outcomes(truth: Column, predicted: Column) -> tuple[Array, BoolArray]:
         classes = listing(found[0].names)
         problem = f"{predicted.describe(int(known.argmin()))}, and the classes are {classes}."
         if known.mean() < 0.5:
-            raise BenchError(f"{problem} Give predicted classes, spelled alike, and not scores.")
+            raise BenchError(
+                f"{problem} Give predicted classes, spelled like the true ones, and not scores."
+            )
         progress.warn(f"{problem} Such rows count as wrong.")
     return np.array(found[0].names)[found[0].codes], ours == theirs

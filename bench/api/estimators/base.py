@@ -25,8 +25,8 @@ NO_GROUPS = (
 )
 _PLAIN_ACCURACY = (
     "fit got groups and score did not, so this is plain accuracy, and a search would rank by it. "
-    "Call score(X, y, groups=...), whose third place is sample_weight. Inside a search, groups "
-    "reach it only after sklearn.set_config(enable_metadata_routing=True)."
+    "Call score(X, y, groups=...), since its third argument is sample_weight. Inside a search, "
+    "groups reach it only after sklearn.set_config(enable_metadata_routing=True)."
 )
 _NEW_ATTRIBUTES = f"No value of groups here was among those that fit got. {SPLITTER_ADVICE}"
 

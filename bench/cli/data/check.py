@@ -21,9 +21,17 @@ def check(
     source: Source,
     more_settings: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
     settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="data.KEY=VALUE", help="As for `run`.")
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="data.KEY=VALUE",
+            help="Say how the data are read, as in data.label=income. `list FILE.csv` shows "
+            "the keys.",
+        ),
     ] = None,
-    form: Annotated[Literal["text", "json"], typer.Option("--format")] = "text",
+    form: Annotated[
+        Literal["text", "json"], typer.Option("--format", help="The output format.")
+    ] = "text",
     data_root: DataRoot = DEFAULT_DATA_ROOT,
     out: Out = DEFAULT_OUT,
 ) -> None:

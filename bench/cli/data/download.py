@@ -11,12 +11,18 @@ from bench.support import progress
 
 def download(
     source: Annotated[
-        str | None, typer.Argument(metavar="[DATASET]", help="A name from `list`.")
+        str | None,
+        typer.Argument(
+            metavar="[DATASET]", help="The dataset to download. `list` shows the names."
+        ),
     ] = None,
     suite: Suite = None,
     mirror: Annotated[
         str | None,
-        typer.Option(metavar="URL|DIR", help="Take the files, by name, from here instead."),
+        typer.Option(
+            metavar="URL|DIR",
+            help="Take the files from this web address or folder, and contact no other source.",
+        ),
     ] = None,
     data_root: DataRoot = DEFAULT_DATA_ROOT,
     out: Out = DEFAULT_OUT,

@@ -11,7 +11,10 @@ if TYPE_CHECKING:
     from bench.dataset import Dataset
 
 Source = Annotated[
-    str, typer.Argument(metavar="DATASET", help="A name from `list`, a file or a folder.")
+    str,
+    typer.Argument(
+        metavar="DATASET", help="The dataset to check: a name from `list`, a file or a folder."
+    ),
 ]
 
 

@@ -14,33 +14,53 @@ from bench.support import progress
 
 def audit(
     file: Annotated[
-        Path | None, typer.Argument(help="A table with classes and predictions.")
+        Path | None,
+        typer.Argument(help="A table with each row's class and your model's prediction."),
     ] = None,
     more_settings: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
     predicted: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The file's predicted classes.")
+        str | None,
+        typer.Option(metavar="COLUMN", help="The column that holds the predicted classes."),
     ] = None,
     settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="data.KEY=VALUE", help="As for `run`.")
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="data.KEY=VALUE",
+            help="Say how the data are read, as in data.label=income. `list FILE.csv` shows "
+            "the keys.",
+        ),
     ] = None,
     method: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Audit this finished run, and no file.")
+        str | None,
+        typer.Option(metavar="NAME", help="Audit a finished run of this method instead of a file."),
     ] = None,
     dataset: Dataset = None,
     seed: Seed = None,
     where: Where = None,
     data_root: DataRoot = None,
     model: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The backbone that reads images or texts.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="The pretrained model that turns images or texts into features."
+        ),
     ] = None,
     to: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The page.", show_default="OUT/audit.html")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Where to write the HTML page.", show_default="OUT/audit.html"
+        ),
     ] = None,
     write: Annotated[
         Path | None,
-        typer.Option(metavar="FILE.parquet", help="Copy the table, with one slice marked."),
+        typer.Option(
+            metavar="FILE.parquet",
+            help="Write a copy of the table with a column that marks the rows of one slice.",
+        ),
     ] = None,
-    chosen: Annotated[int, typer.Option("--slice", min=0, help="The one that --write marks.")] = 0,
+    chosen: Annotated[
+        int, typer.Option("--slice", min=0, help="The number of the slice that --write marks.")
+    ] = 0,
     device: Device = "auto",
     out: Out = DEFAULT_OUT,
 ) -> None:

@@ -11,32 +11,65 @@ from bench.support import progress
 
 
 def label(
-    file: Annotated[Path, typer.Argument(help="A table with classes, or a folder of images.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            help="The data to label: a table with each row's class, or a folder of images."
+        ),
+    ],
     more_settings: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
     settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="data.KEY=VALUE", help="As for `run`.")
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="data.KEY=VALUE",
+            help="Say how the data are read, as in data.label=income. `list FILE.csv` shows "
+            "the keys.",
+        ),
     ] = None,
     n: Annotated[int, typer.Option("--n", "-n", min=1, help="How many rows to ask for.")] = 20,
     test: Annotated[
-        bool, typer.Option("--test", help="Ask for random test rows, which score the groups.")
+        bool,
+        typer.Option(
+            "--test", help="Ask for random test rows. Their labels are needed to score the groups."
+        ),
     ] = False,
     sheet: Annotated[
         Path | None,
-        typer.Option(metavar="FILE.csv", help="The sheet.", show_default="NAME-labels.csv"),
+        typer.Option(
+            metavar="FILE.csv",
+            help="The CSV file in which you write the labels.",
+            show_default="NAME-labels.csv",
+        ),
     ] = None,
     phrases: Annotated[
         list[str] | None,
-        typer.Option("--phrase", metavar="VALUE=WORDS", help="Let a model label the images."),
+        typer.Option(
+            "--phrase",
+            metavar="VALUE=WORDS",
+            help="Let an image-text model label the images. Repeat this for each value of the "
+            "attribute, as in 'land=a photo of a forest'.",
+        ),
     ] = None,
     pattern: Annotated[
-        str | None, typer.Option(metavar="REGEX", help="Label texts yes or no by this pattern.")
+        str | None,
+        typer.Option(
+            metavar="REGEX",
+            help="Label each text yes or no, by whether it matches this regular expression.",
+        ),
     ] = None,
     write: Annotated[
         Path | None,
-        typer.Option(metavar="FILE.parquet", help="Copy the table with its labels, for `run`."),
+        typer.Option(
+            metavar="FILE.parquet",
+            help="Write a copy of the table with the labels and a split, which `run` can read.",
+        ),
     ] = None,
     model: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The backbone that reads images or texts.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="The pretrained model that turns images or texts into features."
+        ),
     ] = None,
     device: Device = "auto",
     out: Out = DEFAULT_OUT,

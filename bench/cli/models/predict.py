@@ -12,10 +12,20 @@ from bench.report.tables.formats import csv_cell
 
 def predict(
     model: Annotated[Path, typer.Argument(help="The folder that `export model` wrote.")],
-    file: Annotated[Path, typer.Argument(help="A table, a folder of images or texts, or a .npy.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            help="The rows to predict: a table, a folder of images or texts, or a .npy file."
+        ),
+    ],
     more_settings: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
     settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="data.KEY=VALUE", help="As for `run`.")
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="data.KEY=VALUE",
+            help="Name other columns, with data.text, data.image or data.id.",
+        ),
     ] = None,
     device: Device = "cpu",
     out: Out = DEFAULT_OUT,

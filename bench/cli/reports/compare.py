@@ -22,14 +22,23 @@ from bench.cli.reports.options import (
 
 def compare(
     first: Annotated[
-        str | None, typer.Argument(metavar="[A]", help="A method. Default: every pair.")
+        str | None,
+        typer.Argument(
+            metavar="[A]", help="The first method. Without it, every pair of methods is compared."
+        ),
     ] = None,
     second: Annotated[
         str | None,
-        typer.Argument(metavar="[B]", help="Default: every other. A again compares A's settings."),
+        typer.Argument(
+            metavar="[B]",
+            help="The second method. Without it, A is compared with every other method. Name A "
+            "twice to compare its settings.",
+        ),
     ] = None,
     metric: Metric = "worst-group",
-    level: Annotated[float, typer.Option(help="Of intervals and verdicts.")] = 0.95,
+    level: Annotated[
+        float, typer.Option(help="The confidence level of the intervals and the tests.")
+    ] = 0.95,
     form: Form = "text",
     methods: Methods = None,
     datasets: Datasets = None,

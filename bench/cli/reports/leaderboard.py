@@ -10,16 +10,24 @@ from bench.support.files import atomic
 
 
 def leaderboard(
-    suite: Annotated[str, typer.Option(metavar="core|mini")] = "core",
+    suite: Annotated[str, typer.Option(metavar="core|mini", help="The suite to rank on.")] = "core",
     kind: Annotated[
-        Literal["tables", "text", "images"] | None, typer.Option(help="Only tasks of this kind.")
+        Literal["tables", "text", "images"] | None,
+        typer.Option(help="Rank on the tasks of this kind only."),
     ] = None,
     methods: Annotated[
-        str | None, typer.Option(metavar="NAMES", help="Of your own runs, only these.")
+        str | None,
+        typer.Option(
+            metavar="NAMES", help="Add only these of your own methods to the reference results."
+        ),
     ] = None,
     form: Form = "text",
     to: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Write a page that sorts and filters.")
+        Path | None,
+        typer.Option(
+            metavar="FILE.html",
+            help="Write the leaderboard as an HTML page that can be sorted and filtered.",
+        ),
     ] = None,
     out: Out = DEFAULT_OUT,
 ) -> None:

@@ -11,31 +11,56 @@ from bench.report.tables.formats import Format
 from bench.report.tables.table import Detail
 from bench.store.results import Store
 
-Methods = Annotated[str | None, typer.Option(metavar="NAMES", help="Only these, with commas.")]
-Datasets = Annotated[str | None, typer.Option(metavar="NAMES", help="Only these, with commas.")]
+Methods = Annotated[
+    str | None, typer.Option(metavar="NAMES", help="Use only these methods, separated by commas.")
+]
+Datasets = Annotated[
+    str | None, typer.Option(metavar="NAMES", help="Use only these datasets, separated by commas.")
+]
 Where = Annotated[
     list[str] | None,
     typer.Option(
         metavar="KEY=VALUE",
-        help="Only runs with this setting, as in gsr.steps=50 or protocol=shared. May be repeated.",
+        help="Use only runs with this setting, as in gsr.steps=50 or protocol=shared. You "
+        "may repeat the flag.",
     ),
 ]
 Studies = Annotated[bool, typer.Option("--studies", help="Include the runs made for a study.")]
-Published = Annotated[bool, typer.Option("--published", help="Add published figures, marked.")]
-Metric = Annotated[MetricName, typer.Option(metavar="NAME", help=f"Of test: {', '.join(METRICS)}.")]
-Form = Annotated[Format, typer.Option("--format", help="csv and json hold unrounded fractions.")]
+Published = Annotated[
+    bool,
+    typer.Option(
+        "--published", help="Add figures from papers, in rows that are marked as published."
+    ),
+]
+Metric = Annotated[
+    MetricName,
+    typer.Option(metavar="NAME", help=f"The test metric. Choose from: {', '.join(METRICS)}."),
+]
+Form = Annotated[
+    Format,
+    typer.Option("--format", help="The output format. csv and json hold unrounded fractions."),
+]
 Config = Annotated[
-    Path | None, typer.Option(metavar="FILE.toml", help="Only this experiment, as it names things.")
+    Path | None,
+    typer.Option(
+        metavar="FILE.toml",
+        help="Use only the runs that this config file asks for, with its titles and caption.",
+    ),
 ]
 Reference = Annotated[bool, typer.Option("--reference", help="Add the suite's reference results.")]
-Notes = Annotated[Detail, typer.Option(help="How much is said under a table.")]
-Caption = Annotated[str | None, typer.Option(metavar="TEXT", help="In place of the table's own.")]
-Label = Annotated[str | None, typer.Option(metavar="KEY", help="For LaTeX, as in tab:main.")]
+Notes = Annotated[Detail, typer.Option(help="How much the notes under a table say.")]
+Caption = Annotated[str | None, typer.Option(metavar="TEXT", help="Replace the table's caption.")]
+Label = Annotated[
+    str | None, typer.Option(metavar="KEY", help="The LaTeX label of the table, as in tab:main.")
+]
 Baseline = Annotated[
     str | None, typer.Option(metavar="NAME", help="Compare each other method with this one.")
 ]
 FigureFolder = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="Where figures go.", show_default="OUT/_figures")
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="The folder to write the figures to.", show_default="OUT/_figures"
+    ),
 ]
 
 

@@ -17,8 +17,9 @@ from bench.cli.reports.options import (
 )
 
 _HELP = (
-    "worst-mean, tradeoff, overview, ranks, val-test, sensitivity, curves, budget, weight-steps, "
-    "weights, noisy-weights or examples. Default: all."
+    "The figures to draw: worst-mean, tradeoff, overview, ranks, val-test, "
+    "sensitivity, curves, budget, weight-steps, weights, noisy-weights or "
+    "examples. The default is all that apply."
 )
 
 

@@ -26,7 +26,9 @@ from bench.support.files import atomic
 def report(
     to: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="The page to write.", show_default="OUT/report.html"),
+        typer.Option(
+            metavar="FILE", help="Where to write the HTML page.", show_default="OUT/report.html"
+        ),
     ] = None,
     metric: Metric = "worst-group",
     published: Published = False,

@@ -11,11 +11,15 @@ from bench.store.results import Store
 
 def merge(
     source: Annotated[
-        Path, typer.Argument(metavar="FILE_OR_FOLDER", help="A pack, or another --out.")
+        Path,
+        typer.Argument(
+            metavar="FILE_OR_FOLDER",
+            help="A file that `pack` wrote, or the --out folder of other runs.",
+        ),
     ],
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Add another's runs to your store. Nothing is overwritten, and no code is run."""
+    """Add someone else's runs to your own. Nothing is overwritten, and no code is run."""
     from bench.api.sharing import merge as merging
 
     merged = merging.merge(source.expanduser(), Store(out))

@@ -12,7 +12,7 @@ from bench.support import progress
 
 
 def pack(
-    file: Annotated[Path, typer.Argument(metavar="FILE.zip", help="A new file.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE.zip", help="The file to create.")],
     config: Config = None,
     suite: Suite = None,
     methods: Methods = None,

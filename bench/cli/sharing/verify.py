@@ -17,12 +17,15 @@ def verify(
         int, typer.Option(min=0, metavar="N", help="Also make N runs again, drawn at random.")
     ] = 0,
     tolerance: Annotated[
-        float, typer.Option(min=0, help="By which a rerun's worst group may differ.")
+        float,
+        typer.Option(
+            min=0, help="How far a rerun's worst-group accuracy may differ, as a fraction."
+        ),
     ] = 0.01,
     methods: Methods = None,
     datasets: Datasets = None,
     data_root: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Where the data of the reruns are.")
+        Path | None, typer.Option(metavar="DIR", help="The folder that holds the data for --rerun.")
     ] = None,
     device: Device = "auto",
     out: Out = DEFAULT_OUT,

@@ -155,7 +155,7 @@ def _budget(store: Store, layout: Layout, column: Column, metric: Metric) -> Ite
         if entry.trials > 1 and len(line := tuning_plots.expected_winner(store, entry, metric)) > 1
     }
     caption = (
-        "The test score of the trial that validation chooses, averaged over every set of so many "
+        "The test score of the trial that validation chooses, averaged over every set of that many "
         f"finished trials.{unnamed_note(len(lines))}"
     )
     if lines:

@@ -22,16 +22,16 @@ from bench.report.wording import (
 )
 
 ONE_SEED = "One seed: the interval covers the test rows alone, and another seed may differ."
-_MORE_SEEDS = "A number of seeds is a guess: it holds if the difference and its spread stay."
+_MORE_SEEDS = "The seeds needed are a guess, for the same difference and spread."
 _ACROSS = Note(
     "Across datasets: Student's paired t test on the datasets' differences, with A's wins and "
-    "losses. It takes the datasets for a sample of others like them.",
+    "losses. It treats the datasets as a sample of others like them.",
     "Across datasets: a paired t test, with A's wins and losses.",
 )
 
 
 def interval_cells(found: Difference | Across) -> list[Cell]:
-    estimate, low, high = (f"{100 * own:+.1f}" for own in (found.estimate, found.low, found.high))
+    estimate, low, high = (f"{100 * own:+z.1f}" for own in (found.estimate, found.low, found.high))
     return [Cell(estimate), Cell(f"{low} to {high}")]
 
 
@@ -160,7 +160,7 @@ def _p_cell(p: float) -> Cell:
 def _pair_caveats(pair: Pair) -> list[str]:
     notes = [ONE_SEED] * (len(pair.seeds) == 1)
     if any(len(entry.results) > len(pair.seeds) for entry in pair.entries):
-        notes.append(f"Only what both have counts: {named_seeds(pair.seeds)}.")
+        notes.append(f"Only seeds that both methods have are used: {named_seeds(pair.seeds)}.")
     return notes
 
 

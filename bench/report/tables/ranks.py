@@ -64,7 +64,7 @@ def rank_intervals(scores: FloatArray) -> list[Rank]:
 def rank_note(n_ranked: int, n_datasets: int) -> str:
     return Note(
         f"Mean rank: over the {n_datasets} datasets, among the {n_ranked} complete rows of all "
-        f"label budgets; 1 is best. Each {100 * LEVEL:g}% interval takes the datasets for a sample "
+        f"label budgets; 1 is best. Each {100 * LEVEL:g}% interval treats the datasets as a sample "
         "of others like them.",
         f"Mean rank: among {n_ranked} rows, with a {100 * LEVEL:g}% interval.",
     )

@@ -12,8 +12,8 @@ from bench.store.config import Config
 from bench.store.results import Store
 
 _TIMES = (
-    "Times are seconds a run, as the mean over seeds. Stage 1 (backbone, features, first phase) is "
-    "shared between runs. Stage 2 is the method's own fit; if that was resumed, only its last part."
+    "Times are seconds per run, as the mean over seeds. Stage 1 (backbone, features, first phase) "
+    "is shared between runs. Stage 2 is the method's own fit, or its last part if it was resumed."
 )
 _UNKNOWN = "A time of stage 1 is absent if it was resumed, or an earlier release made it."
 

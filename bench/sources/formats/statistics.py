@@ -100,7 +100,7 @@ def _hdf5(path: Path, warn: Warn) -> Any:
             shapes = listing(f"{name} {own.shape}" for name, own in arrays.items())
             raise BenchError(f"An HDF5 table needs arrays of one length, and this has: {shapes}.")
         if others := arrays.keys() - plain.keys():
-            warn(f"Not read, as no columns of this file: {listing(sorted(others))}.")
+            warn(f"These arrays are not columns, so they are not read: {listing(sorted(others))}.")
         limits.check_bytes(sum(own.nbytes for own in plain.values()), limits.TABLE_BYTES)
         columns: dict[str, Any] = {}
         for name, own in plain.items():

@@ -79,7 +79,8 @@ class FeatureReader:
             raise BenchError("data.date_format fits every cell of no feature column. Check it.")
         if self._constant:
             self.notes.warn(
-                f"Left out, as the same in every training row: {listing(self._constant)}."
+                "Left out, since every training row has the same value in: "
+                f"{listing(self._constant)}."
             )
         if self._imputed:
             self.notes.warn(

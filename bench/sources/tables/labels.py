@@ -224,7 +224,10 @@ def _few_categories(column: Column, key: str, params: TableParams, warn: Warn) -
             f"two with data.threshold={column.name}:NUMBER."
         )
     if params.missing and (usual := [name for name in values.names if not category_key(name)]):
-        warn(f"{listing(usual)} in column '{column.name}' is a value, as data.missing omits it.")
+        warn(
+            f"{listing(usual)} in column '{column.name}' counts as a value, since "
+            "data.missing omits it."
+        )
     return values
 
 

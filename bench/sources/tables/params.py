@@ -23,44 +23,101 @@ Names = Annotated[tuple[str, ...], BeforeValidator(_split_at_commas)]
 
 
 class TableParams(DataParams):
-    label: str = Field("y", min_length=1, description="column of classes")
-    group: Names = Field(("a",), min_length=1, description="columns; groups are class × these")
-    split: str | None = Field(AUTO, description="column of train, val, test; auto is `split`")
-    split_seed: Annotated[int, Field(ge=0)] | Literal["run"] = Field(
-        0, description="of the split drawn without a split column; run gives each seed its own"
+    label: str = Field("y", min_length=1, description="The column of classes, as numbers or words.")
+    group: Names = Field(
+        ("a",),
+        min_length=1,
+        description="The attribute columns. A group is a class with one combination of their "
+        "values.",
     )
-    image: str | None = Field(AUTO, description="column of image paths; auto is `filename`")
-    text: Names = Field((), max_length=2, description="one column of text, or two")
-    id: str | None = Field(AUTO, description="column that names the rows; auto is `id`")
-    features: Names = Field((), description="feature columns; default all without another role")
-    ignore: Names = Field((), description="columns that are not features")
-    categorical: Names = Field((), description="feature columns to read as categories")
-    encoding: str | None = Field(None, description="of a file that is not Unicode, as cp1252")
-    decimal: DecimalMark | None = Field(None, description="decimal mark; default as the file shows")
+    split: str | None = Field(
+        AUTO,
+        description="The column that says train, val or test. With auto it is `split`, if the "
+        "table has that. With none, a split is drawn.",
+    )
+    split_seed: Annotated[int, Field(ge=0)] | Literal["run"] = Field(
+        0,
+        description="The seed of a split that is drawn at random. With run, each run's seed draws "
+        "its own split.",
+    )
+    image: str | None = Field(
+        AUTO,
+        description="The column of image paths. With auto it is `filename`, if the table has "
+        "that. With none, the table holds features.",
+    )
+    text: Names = Field(
+        (), max_length=2, description="The column of text, or two columns for pairs of texts."
+    )
+    id: str | None = Field(
+        AUTO,
+        description="The column that names the rows in exports. With auto it is `id`, if the "
+        "table has that.",
+    )
+    features: Names = Field(
+        (),
+        description="The feature columns, which may include an attribute. The default is every "
+        "column without another role.",
+    )
+    ignore: Names = Field((), description="Columns that are not features.")
+    categorical: Names = Field(
+        (),
+        description="Columns that are categories although they look like numbers, dates, scores "
+        "or ids.",
+    )
+    encoding: str | None = Field(
+        None, description="The encoding of a file that is not Unicode, as in cp1251."
+    )
+    decimal: DecimalMark | None = Field(
+        None, description="The decimal mark, . or , for a file that does not show which it uses."
+    )
     # These default to None, which a run's id leaves out.
-    unit: str | None = Field(None, description="column, as of patients, whose rows stay together")
+    unit: str | None = Field(
+        None, description="A column, such as a patient's id, whose rows must stay in one split."
+    )
     threshold: Names | None = Field(
-        None, min_length=1, description="makes scores 0 or 1: as 0.5, or by column, y:0.5,age:40"
+        None,
+        min_length=1,
+        description="Where to cut a score into 0 and 1, as in 0.5. To name columns, write "
+        "toxicity:0.5,age:40.",
     )
     missing: Names | None = Field(
-        None, description="markers of a missing value; default NA, ?, ..."
+        None,
+        description="The cells that mark a missing value, in place of NA, ? and the like. With "
+        "none, only empty cells do.",
     )
     drop_incomplete: bool | None = Field(
-        None, description="leave out rows that lack a label or an attribute"
+        None, description="With true, rows that lack a class or an attribute are left out."
     )
     split_values: Names | None = Field(
-        None, min_length=2, max_length=3, description="the split column's train, val and test"
+        None,
+        min_length=2,
+        max_length=3,
+        description="What the split column calls train, val and test, or train and test. Other "
+        "rows are left out.",
     )
-    date_format: str | None = Field(None, description="of dates that are not ISO, as %d/%m/%Y")
-    header: bool | None = Field(None, description="false numbers the columns 1, 2, ...")
-    columns: Names | None = Field(None, min_length=2, description="names, if there is no header")
-    sheet: str | None = Field(None, description="of a workbook with several tables")
+    date_format: str | None = Field(
+        None, description="The format of dates that are not ISO dates, as in %d/%m/%Y."
+    )
+    header: bool | None = Field(
+        None, description="With false, the file has no header, and its columns are numbered from 1."
+    )
+    columns: Names | None = Field(
+        None, min_length=2, description="The column names of a file without a header."
+    )
+    sheet: str | None = Field(
+        None, description="The sheet to read, if several sheets of a workbook hold a table."
+    )
     embeddings: str | None = Field(
-        None, description="a column of vectors, or a file with a row of features for each row"
+        None,
+        description="A column of vectors, or a file with one row of features for each row of the "
+        "table.",
     )
-    image_suffix: str | None = Field(None, description="added to image names, as .jpg")
+    image_suffix: str | None = Field(
+        None, description="The suffix to add to image names, as in .jpg."
+    )
     image_range: Annotated[tuple[float, float], BeforeValidator(_split_at_commas)] | None = Field(
-        None, description="black and white in images deeper than 8 bits, as 0,4096"
+        None,
+        description="The values of black and of white in images deeper than 8 bits, as in 0,4096.",
     )
 
     @classmethod

@@ -173,7 +173,10 @@ def _warn_of_unread(
         if name != sheet.names[0] and fold(name) not in claimed and any(sheet[name].cells):
             warn(f"Column {sheet.names.index(name) + 1} has no name, so it is not read.")
     if nested := [name for name in sheet.nested if fold(name) not in claimed]:
-        warn(f"Not read, as lists or bytes: {listing(nested)}. For vectors, use data.embeddings.")
+        warn(
+            f"Not read, since they hold lists or bytes: {listing(nested)}. For vectors, use "
+            "data.embeddings."
+        )
     if repeats := [name for name in features if sheet.is_repeat(name)]:
         warn(f"Columns of one name differ, so each is a feature: {listing(repeats)}.")
 
