@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test soak gpu-check docs lint install
+.PHONY: run test test-slow soak gpu-check docs lint install
 
 run: install
 	$(BIN)/python -m bench run --methods erm,gsr,dfr --seeds 1-5
 
 test: install
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: install
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 soak: install
 	$(BIN)/python -m tests.soak

@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 from typer.main import get_command
 
+from bench import registry
 from bench.cli.app import build_app, main
+from bench.recipe import Recipe
 from tests.conftest import ROOT
 
 PAGES = [
@@ -49,6 +51,7 @@ def commands(page):
     return [match[1] for match in found if match and "[--" not in match[1]]
 
 
+@pytest.mark.slow
 def test_the_commands_that_need_nothing_else_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for page in RUNNABLE:
@@ -92,3 +95,18 @@ def test_the_tutorials_run(tmp_path, monkeypatch, capsys):
             assert main(shlex.split(line)) == 0, (line, capsys.readouterr().err)
     shown = capsys.readouterr().out
     assert "\\toprule" in shown and "half-balanced" in shown and "Elo" in shown
+
+
+def explanations(command):
+    yield command.name, command.help
+    yield from ((own.name, own.help) for own in command.params if not own.hidden)
+    for own in getattr(command, "commands", {}).values():
+        yield from explanations(own)
+
+
+def test_every_command_flag_and_setting_is_explained_in_sentences():
+    kinds = registry.methods, registry.inferences, registry.adjustments, registry.datasets
+    settings = [Recipe, *(cls.Params for kind in kinds for cls in kind().values())]
+    described = [(key, own.description) for cls in settings for key, own in cls.settable().items()]
+    for key, text in [*explanations(get_command(build_app())), *described]:
+        assert re.fullmatch(r"[A-Z].*\.", (text or "").partition("\n\n")[0], re.S), key

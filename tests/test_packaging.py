@@ -3,8 +3,12 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 from tests.conftest import ROOT
 from tests.synthetic import feature_file
+
+pytestmark = pytest.mark.slow
 
 SOURCES = ("bench", "methods", "datasets", "slurm")
 

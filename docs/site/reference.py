@@ -79,10 +79,10 @@ def add_contents(_: Any, name: str, source: list[str]) -> None:
         return
     trees = {"": ["docs/index"]}
     for section in (FOLDER.parent / "index.md").read_text().split("\n## ")[1:]:
-        if (title := section.partition("\n")[0]) == "Background":
-            trees["Reference"] = [f"docs/reference/{own.stem}" for own in sorted(FOLDER.iterdir())]
+        title = section.partition("\n")[0]
         links = re.findall(r"\[(.+?)\]\((.+?)\.md\)", section)
         trees[title] = [f"{text} <{normpath(f'docs/{link}')}>" for text, link in links]
+    trees["Reference"][:0] = [f"docs/reference/{own.stem}" for own in sorted(FOLDER.iterdir())]
     for title, entries in trees.items():
         lines = [
             "```{toctree}",

@@ -29,9 +29,9 @@ VARIANTS: dict[str, Callable[[], Any]] = {
     "CMR": lambda: patch.dict({}),
     "No held-out rows (1)": lambda: patch.object(cmr, "soft_groups", lambda pool: None),
     "No EM (1)": lambda: patch.object(_soft_groups, "EM_ROUNDS", 0),
-    "Counted errors (3)": lambda: patch.object(_levelling, "BANDWIDTH", 1e-6),
+    "No smoothing of the accuracies (3)": lambda: patch.object(_levelling, "BANDWIDTH", 1e-6),
     "Equal group weights (4)": lambda: patch.object(_levelling, "STEP", 0),
-    "Every lead trusted (4)": lambda: patch.object(_levelling, "NOISE", 1e-6),
+    "No shrinkage (4)": lambda: patch.object(_levelling, "NOISE", 1e-6),
     "λ fixed at 0.1 (5)": lambda: patch.object(_cross_fitting, "PENALTIES", (0.1,)),
     "Held-out rows always kept (7)": lambda: patch.object(
         cmr, "max", lambda solutions, key: solutions[-1], create=True

@@ -5,11 +5,14 @@ import re
 import nbformat
 import numpy as np
 import pandas as pd
+import pytest
 from nbclient import NotebookClient
 from PIL import Image
 
 from tests.conftest import ROOT
 from tests.helpers.media import picture_table
+
+pytestmark = pytest.mark.slow
 
 WATCH_PROGRESS = """
 shown, publish = [], get_ipython().display_pub.publish

@@ -91,6 +91,7 @@ def test_a_checkpoint_replaces_training(bench, tmp_path):
     assert "held-out rows" in outcome.stderr
 
 
+@pytest.mark.slow
 def test_an_actual_resnet50_runs_on_image_files(bench, tmp_path):
     rng = np.random.default_rng(0)
     lines = ["filename,y,a,split"]

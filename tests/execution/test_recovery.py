@@ -17,6 +17,8 @@ from bench.store.results import Store
 from bench.training.stage1 import Backbone
 from tests.helpers.waiting import LIMIT_SECONDS, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def grid(pace):

@@ -66,7 +66,8 @@ def test_a_plug_in_keeps_its_name_against_a_later_built_in_only(entry_points, ca
 
 
 def test_the_promised_names_exist_and_cover_the_example():
-    promised = set(re.findall(r"`(bench\.[\w.]+\.[A-Z]\w+|bench\.[A-Z]\w+)`", PAGE))
+    interface = (ROOT / "docs" / "interface.md").read_text()
+    promised = set(re.findall(r"`(bench\.[\w.]+\.[A-Z]\w+|bench\.[A-Z]\w+)[`(]", interface))
     assert all(isinstance(pkgutil.resolve_name(name), type) for name in promised)
     imports = re.findall(r"^from (bench\S*) import (.*)$", PAGE, re.MULTILINE)
     used = {f"{module}.{name}" for module, names in imports for name in names.split(", ")}

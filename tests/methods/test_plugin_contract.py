@@ -1,4 +1,4 @@
-"""What the public contract is enough for. Only names of docs/extending.md are imported."""
+"""What the public contract is enough for. Only names of docs/interface.md are imported."""
 
 import numpy as np
 import pytest

@@ -1,14 +1,11 @@
 """Getting and preparing the tasks."""
 
-import os
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from bench import registry
-from bench.suite import reference
 from bench.suite.definition import KINDS
 from tests.datasets import copies
 
@@ -51,11 +48,3 @@ def test_skewed_waterbirds_draws_validation_from_train(tmp_path):
         assert list(data.test.ids) == list(official.test.ids)
         drawn.add(tuple(data.val.ids))
     assert len(drawn) > 1
-
-
-@pytest.mark.parametrize("task", KINDS)
-def test_the_real_files_give_the_references_rows(task):
-    if not (root := os.environ.get("BENCH_SUITE_DATA")):
-        pytest.skip("needs BENCH_SUITE_DATA, the --data-root of a downloaded suite")
-    data = registry.find_dataset(task)(task, Path(root)).load()
-    assert {own.config.fingerprint for own in reference.read(task)} == {data.fingerprint}

@@ -20,7 +20,7 @@ from tests.helpers.media import forget_models, picture_table, sentence_table
 MINILM, RESNET = "sentence-transformers/all-MiniLM-L6-v2", "timm/resnet18.a1_in1k"
 TEXTS = [f"{'A Café, ' * (number % 6)}and {number} birds." for number in range(20)]
 
-pytestmark = pytest.mark.usefixtures("real_hub")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("real_hub")]
 
 
 def ours(model, inputs, **settings):

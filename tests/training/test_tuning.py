@@ -48,6 +48,7 @@ def test_random_crops_are_torchvisions(size):
 
 
 @pytest.mark.parametrize("start", ["spawn", "forkserver", "fork"])
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_to_load_ahead(tmp_path, start):
     settings = {"model": "tiny-cnn", "image_size": 16, "epochs": 2, "batch_size": 4, "workers": 2}
     settings = {f"stage1.{key}": value for key, value in settings.items()}

@@ -21,6 +21,8 @@ from tests.helpers.waiting import wait_until
 from tests.synthetic import feature_file
 from tests.tiny_models import tiny_bert
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = Path(__file__).resolve().parents[3] / "slurm" / "test-cluster"
 
 

@@ -1,7 +1,7 @@
 """How well each finder's first slice matches a model's worst group, whose attribute is hidden.
 
 pip install sliceline
-python results/few-labels/slices.py FEATURES.npz ...
+python results/audit/slices.py FEATURES.npz ...
 
 The model is a class-balanced logistic regression. It is audited on the validation rows.
 """

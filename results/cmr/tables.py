@@ -1,6 +1,6 @@
 """Writes seven public tables with the columns y, a and split. README.md names their sources.
 
-python results/levelling/prepare.py SOURCES DESTINATION
+python results/cmr/tables.py SOURCES DESTINATION
 """
 
 import sys
