@@ -86,6 +86,7 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in anchors, link
 
 
+@pytest.mark.slow
 def test_the_tutorials_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (method,) = blocks(ROOT / "docs/join.md", "python")

@@ -13,6 +13,8 @@ from tests.helpers.media import picture_table, sentence_table
 from tests.synthetic import feature_arrays
 from tests.tiny_models import tiny_bert, tiny_timm
 
+pytestmark = pytest.mark.slow
+
 
 def exported(bench, folder, method, file, *settings):
     bench("run", "--methods", method, "--datasets", file, *(f"--set={own}" for own in settings))

@@ -58,6 +58,7 @@ def test_the_root_may_be_any_folder_down_to_the_datasets_own(copy):
     assert len({dataset(name, each).load().fingerprint for each in roots}) == 1
 
 
+@pytest.mark.slow
 def test_erm_dfr_and_gsr_run_and_warn_of_unofficial_counts(copy, bench, bert):
     name, root, _ = copy
     arguments = ["--datasets", name, "--data-root", root, *quick(name, bert), "gsr.steps=2"]

@@ -16,6 +16,8 @@ from tests.methods.test_contract import NAMES, Stopper
 from tests.synthetic import feature_arrays, feature_file
 from tests.tiny_models import tiny_bert, tiny_vision
 
+pytestmark = pytest.mark.slow
+
 WHOLE_NETWORK = [name for name in NAMES if issubclass(registry.find_method(name), NetworkMethod)]
 ON_THE_HOST = {"dfr"}  # its solver is scikit-learn's
 

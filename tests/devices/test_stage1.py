@@ -88,6 +88,7 @@ def sentences(folder):
 
 
 @pytest.mark.parametrize("make", [pictures, sentences])
+@pytest.mark.slow
 def test_runs_and_their_exports_match_the_cpus(bench, tmp_path, make):
     """SELF also reads the backbone's early checkpoints."""
     path, settings, rows = make(tmp_path)

@@ -8,6 +8,8 @@ from bench.execution import tracking
 from bench.support.files import read_arrays
 from tests.synthetic import feature_file
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def tracked(bench, tmp_path, monkeypatch):

@@ -130,6 +130,7 @@ def test_phrases_rank_images_as_the_models_own_scores_do(tmp_path):
     np.testing.assert_allclose(ours, theirs, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_worked_example_goes_from_photographs_to_a_model(tmp_path, capsys):
     rng, photos = np.random.default_rng(0), tmp_path / "photos"
     photos.mkdir()

@@ -28,6 +28,7 @@ def run(bench, path, methods, *more):
 
 
 @pytest.mark.parametrize("name", [*registry.methods(), "errors+rwg"])
+@pytest.mark.slow
 def test_every_method_is_adjusted_and_exported(bench, tmp_path, name):
     arrays = feature_arrays(rows=120)
     settings = [f"--set={name}.{key}={value}" for key, value in QUICK.get(name, {}).items()]

@@ -34,6 +34,7 @@ def worst(model, x=TEST[0]):
 @parametrize_with_checks(
     [LevelledClassifier(LogisticRegression(), how, cv=2) for how in ("level", "threshold")]
 )
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -115,6 +115,7 @@ def text_table(folder):
 
 
 @pytest.mark.parametrize("make", [image_table, text_table])
+@pytest.mark.slow
 def test_every_method_runs_on_images_and_text(bench, tmp_path, make):
     path, settings = make(tmp_path)
     sets = [f"--set={each}" for each in (*settings, SHORT, "stage1.heldout=0.25")]

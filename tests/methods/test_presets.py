@@ -219,6 +219,7 @@ def test_with_a_row_norm_the_scale_of_the_features_changes_nothing(method):
     assert not np.allclose(odds(1), odds(16), atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_main_methods_beat_erm_on_the_digits(bench):
     bench("run", "--methods", "erm,dfr,gsr,gsr-hf,maple,group-dro,jtt")
     scores = {result["method"]: result["test"]["worst_group"] for result in bench.results()}

@@ -16,6 +16,8 @@ from bench.speed.plain_gsr import plain_gsr
 from bench.speed.suite import describe
 from tests.engine.problems import SETTINGS, make_case
 
+pytestmark = pytest.mark.slow
+
 CPU = torch.device("cpu")
 
 
@@ -86,7 +88,6 @@ def test_a_step_keeps_to_its_launches():
     assert counted.operations.total() <= 450 * 20 and counted.waits.total() <= 15 * 20
 
 
-@pytest.mark.slow
 def test_memory_is_measured_apart_from_this_process():
     ballast = np.ones(100_000_000)
     used = checks.footprint("waterbirds", 0.1, CPU)

@@ -14,6 +14,8 @@ from bench import registry
 from bench.report.metrics import METRICS
 from bench.suite import reference
 
+pytestmark = pytest.mark.slow
+
 OWN = """
 from bench.methods.cross_fitted.balanced_head import BalancedHead
 

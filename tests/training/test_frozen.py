@@ -54,6 +54,7 @@ def test_every_seed_method_and_command_shares_one_extraction(bench, flags, rows_
 
 
 @pytest.mark.parametrize("method", ["erm", "gsr", "afr", "cnc", "group-dro"])
+@pytest.mark.slow
 def test_a_method_behaves_as_on_the_exported_features(bench, flags, table, tmp_path, method):
     bench("run", "--methods", method, *flags, "stage1.frozen=true")
     (result,) = bench.results()

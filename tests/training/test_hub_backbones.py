@@ -20,6 +20,8 @@ from bench.training.models.catalogue import settle
 from tests.helpers.media import picture_table, sentence_table
 from tests.tiny_models import tiny_bert, tiny_timm, tiny_vision
 
+pytestmark = pytest.mark.slow
+
 TEXTS = TextInputs(["the cat is happy", "", "a dog is not sad"])
 SIZES = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2, "vocab_size": 30_522}
 

@@ -133,6 +133,7 @@ def test_images_are_read_once_from_the_shared_disk(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("make", [sentences, pictures])
+@pytest.mark.slow
 def test_lora_trains_and_stores_only_adapters_and_exports_whole(bench, tmp_path, make):
     path, settings, rows = make(tmp_path)
     settings += ["stage1.lora=2", "stage1.lr=0.05", "stage1.epochs=2", "stage1.heldout=0.5"]
