@@ -111,3 +111,11 @@ def test_every_command_flag_and_setting_is_explained_in_sentences():
     described = [(key, own.description) for cls in settings for key, own in cls.settable().items()]
     for key, text in [*explanations(get_command(build_app())), *described]:
         assert re.fullmatch(r"[A-Z].*\.", (text or "").partition("\n\n")[0], re.S), key
+
+
+def test_the_leaderboards_page_is_what_the_command_prints(bench):
+    printed = bench("leaderboard", "--suite=core", "--format=md").stdout.splitlines()
+    page = (ROOT / "results/suite/README.md").read_text("utf-8").splitlines()
+    assert [line for line in page if line.startswith("|")] == [
+        line for line in printed if line.startswith("|")
+    ]

@@ -27,7 +27,7 @@ def check(
         ),
     ] = None,
 ) -> None:
-    """Check on small data that a method keeps its label budget, repeats, resumes and exports."""
+    """Check that a method obeys its label budget, is repeatable, and can resume and export."""
     from bench import registry
     from bench.api.common_checks import Checks, NotApplicable
     from bench.plan.grid import Grid, check_grids, parse_assignments

@@ -58,13 +58,14 @@ def run(
         list[str] | None,
         typer.Option(
             metavar="KEY=A,B,C",
-            help="Run each of these values of a setting. Repeat the flag to run every combination.",
+            help="Run each of these values of a setting. Repeat it to run every combination.",
         ),
     ] = None,
     config: Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE.toml", help="Read the experiment from this file. Flags override it."
+            metavar="FILE.toml",
+            help="Read the experiment from this file. Other options override it.",
         ),
     ] = None,
     suite: Suite = None,

@@ -52,7 +52,7 @@ def speed(
     ] = "text",
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Time stage 2 at the paper's sizes, or stage 1 on a dataset. Nothing is stored."""
+    """Time stage 2 at the sizes of the GSR paper's datasets, or stage 1 on a dataset."""
     if not 0 < scale <= 1000:
         raise BenchError(f"Invalid --scale {scale:g}. Give a number above 0 and up to 1000.")
     from bench.plan.grid import Grid, parse_assignments

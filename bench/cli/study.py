@@ -27,7 +27,9 @@ def study(
     name: Annotated[
         str, typer.Argument(metavar="STUDY", help=f"The study to run: {', '.join(STUDIES)}.")
     ],
-    more_settings: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    more_settings: Annotated[
+        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
+    ] = None,
     methods: Annotated[
         str,
         typer.Option(

@@ -19,7 +19,7 @@ from bench.support.arrays import FloatArray
 CONTROL = "erm+threshold"
 _CONTROLS_LEARNER = "logistic"
 _FAILED = "Some trials failed, so its search had fewer to choose from."
-_FLAGGED = "Some runs are flagged, and still count. `table` gives the reasons."
+_FLAGGED = "Some runs are flagged, and still count. The table command gives the reasons."
 
 
 @dataclass(frozen=True)
@@ -84,10 +84,10 @@ class Standings:
         table.notes = [
             f"Each task has {len(SEEDS)} seeds, and each method a search of up to {TRIALS} trials "
             "on validation. Train / Val: the use of group labels.",
-            "Elo and wins: every two rows meet on every seed, by worst-group test accuracy. "
+            "Elo and wins: each pair of rows is compared on every seed, by worst-group accuracy. "
             f"{'ERM + threshold (logistic)' if anchored else 'The mean'} has 1,000 points. "
-            f"The {100 * LEVEL:g}% intervals treat the tasks as a sample of others.",
-            "Worst, Mean: worst-group and unweighted mean test accuracy, averaged over tasks. "
+            f"The {100 * LEVEL:g}% intervals treat the tasks as a random sample.",
+            "Worst, Mean: worst-group and plain test accuracy, averaged over tasks. "
             "Gain: points of Worst over ERM + threshold (logistic).",
             "Fit: one run's own fit, without features or a shared first model. "
             "For an adjusted method it includes the method's.",
@@ -143,7 +143,7 @@ def worth_table(layout: Layout) -> Table:
     notes = [
         "All use logistic regression. A gain is over ERM + threshold, as mean ± standard deviation "
         "over seeds. Level reads the attribute in validation, and RWG in train too.",
-        "Where both gains are near 0, one threshold does all that these uses of the attribute do.",
+        "Where both gains are near 0, neither method improves on a tuned threshold.",
     ]
     return replace(table, sections=[lines], notes=notes)
 

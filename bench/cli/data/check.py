@@ -19,7 +19,9 @@ _FILES_NAMED = 10
 
 def check(
     source: Source,
-    more_settings: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    more_settings: Annotated[
+        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
+    ] = None,
     settings: Annotated[
         list[str] | None,
         typer.Option(

@@ -17,7 +17,9 @@ def audit(
         Path | None,
         typer.Argument(help="A table with each row's class and your model's prediction."),
     ] = None,
-    more_settings: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    more_settings: Annotated[
+        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
+    ] = None,
     predicted: Annotated[
         str | None,
         typer.Option(metavar="COLUMN", help="The column that holds the predicted classes."),

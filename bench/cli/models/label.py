@@ -17,7 +17,9 @@ def label(
             help="The data to label: a table with each row's class, or a folder of images."
         ),
     ],
-    more_settings: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    more_settings: Annotated[
+        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
+    ] = None,
     settings: Annotated[
         list[str] | None,
         typer.Option(

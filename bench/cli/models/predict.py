@@ -18,7 +18,9 @@ def predict(
             help="The rows to predict: a table, a folder of images or texts, or a .npy file."
         ),
     ],
-    more_settings: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    more_settings: Annotated[
+        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
+    ] = None,
     settings: Annotated[
         list[str] | None,
         typer.Option(

@@ -21,8 +21,8 @@ Where = Annotated[
     list[str] | None,
     typer.Option(
         metavar="KEY=VALUE",
-        help="Use only runs with this setting, as in gsr.steps=50 or protocol=shared. You "
-        "may repeat the flag.",
+        help="Leave out runs where a setting has another value, as in gsr.steps=50 or "
+        "protocol=shared. You may repeat it.",
     ),
 ]
 Studies = Annotated[bool, typer.Option("--studies", help="Include the runs made for a study.")]

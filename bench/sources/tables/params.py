@@ -82,8 +82,8 @@ class TableParams(DataParams):
     )
     missing: Names | None = Field(
         None,
-        description="The cells that mark a missing value, in place of NA, ? and the like. With "
-        "none, only empty cells do.",
+        description="The cells that mark a missing value, in place of NA, ? and the like, or "
+        "none. Among numbers and dates, the usual markers always count.",
     )
     drop_incomplete: bool | None = Field(
         None, description="With true, rows that lack a class or an attribute are left out."
