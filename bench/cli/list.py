@@ -11,6 +11,8 @@ from bench.errors import unknown
 from bench.params import Params
 from bench.recipe import Recipe
 
+Listing = tuple[tuple[str, ...], list[Any]]  # headings and rows
+
 
 def command(
     name: Annotated[
@@ -46,24 +48,36 @@ def command(
         print("Add an adjustment to any method: --methods erm+threshold\n")
         _print(("Dataset", "What it is"), [(key, _summary(cls)) for key, cls in datasets.items()])
         print("To see the settings of one, or of stage1: python -m bench list NAME")
-    elif name == "stage1":
-        _print_settings("stage1.", Recipe)
-        print("Each dataset has its own recipe, which replaces these defaults.")
-    elif name in (*methods, *inferences) or "+" in name:
+    else:
+        for headings, rows in settings_tables(name):
+            _print(headings, rows)
+        if name == "stage1":
+            print("Each dataset has its own recipe, which replaces these defaults.")
+
+
+def settings_tables(name: str) -> list[Listing]:
+    from bench import registry
+
+    methods, inferences, datasets = registry.methods(), registry.inferences(), registry.datasets()
+    if name == "stage1":
+        return [_settings("stage1.", Recipe)]
+    if name in (*methods, *inferences) or "+" in name:
         method = (
             inferences[name] if name in inferences.keys() - methods else registry.find_method(name)
         )
-        _print_settings("" if name not in methods and "+" in name else f"{name}.", method.Params)
-        _print_by_dataset("Preset", method.presets)
-        _print_by_dataset("With --protocol published", method.published.params)
-        _print_by_dataset("Drawn by --search", method.spaces)
-        _print_by_dataset("Drawn with --protocol published", method.published.spaces)
-    elif name in adjustments:
-        _print_settings(f"{name}.", adjustments[name].Params)
-    elif name in datasets:
-        _print_settings("data.", datasets[name].Params)
-    else:
-        raise unknown("method or dataset", name, ["stage1", *methods, *inferences, *datasets])
+        by_dataset = [
+            _by_dataset("Preset", method.presets),
+            _by_dataset("With --protocol published", method.published.params),
+            _by_dataset("Drawn by --search", method.spaces),
+            _by_dataset("Drawn with --protocol published", method.published.spaces),
+        ]
+        prefix = "" if name not in methods and "+" in name else f"{name}."
+        return [_settings(prefix, method.Params), *(own for own in by_dataset if own[1])]
+    if name in registry.adjustments():
+        return [_settings(f"{name}.", registry.adjustments()[name].Params)]
+    if name in datasets:
+        return [_settings("data.", datasets[name].Params)]
+    raise unknown("method or dataset", name, ["stage1", *methods, *inferences, *datasets])
 
 
 def _summary(cls: type) -> str:
@@ -71,26 +85,27 @@ def _summary(cls: type) -> str:
     return text.strip().split("\n\n")[0].replace("\n", " ")
 
 
-def _print_settings(prefix: str, params: type[Params]) -> None:
+def _settings(prefix: str, params: type[Params]) -> Listing:
     rows = []
     for key, field in params.settable().items():
         choices = params.model_json_schema()["properties"][key].get("enum", ())
         listed = f"Choices: {', '.join(map(str, choices))}." if choices else ""
         meaning = f"{field.description or ''} {listed}".strip()
         rows.append((prefix + key, _spell(field.default), meaning))
-    _print(("Key", "Default", "Meaning"), rows)
+    return ("Key", "Default", "Meaning"), rows
 
 
-def _print_by_dataset(heading: str, presets: Mapping[str, Mapping[str, Any]]) -> None:
+def _by_dataset(heading: str, presets: Mapping[str, Mapping[str, Any]]) -> Listing:
     rows = [
         ("all" if name == "*" else name, ", ".join(f"{k}={_spell(v)}" for k, v in values.items()))
         for name, values in presets.items()
     ]
-    if rows:
-        _print(("Data", heading), rows)
+    return ("Data", heading), rows
 
 
 def _spell(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ",".join(map(str, value)) or "none"
     return str(value).lower() if value is None or isinstance(value, bool) else str(value)
 
 

@@ -1,7 +1,5 @@
 """Writes the reference pages into docs/reference/, and gives the site its sidebar."""
 
-import contextlib
-import io
 import re
 from collections.abc import Iterator
 from os.path import normpath
@@ -13,7 +11,7 @@ from typer.main import get_command
 import bench
 from bench import registry
 from bench.cli.app import build_app
-from bench.cli.list import command as list_command
+from bench.cli.list import settings_tables
 
 FOLDER = Path(__file__).resolve().parents[1] / "reference"
 _VAL = {"none": "not at all", "select": "to select a model", "fit": "to fit a model"}
@@ -25,13 +23,15 @@ def commands(command: Any, name: str = "") -> Iterator[str]:
             yield from commands(own, f"{name} {key}".strip())
         return
     rows = [
-        f"| `{own.opts[0] if own.param_type_name == 'option' else own.name.upper()}` | "
-        f"{_text(own.help or '')} | {_default(own.default)} |"
+        (
+            own.opts[0] if own.param_type_name == "option" else own.name.upper(),
+            own.help,
+            _default(own),
+        )
         for own in command.params
         if not own.hidden
     ]
-    table = "\n".join(["| Argument | Meaning | Default |", "|---|---|---|", *rows])
-    yield f"## {name}\n\n{command.help}\n\n{table}"
+    yield f"## {name}\n\n{command.help}\n\n{_table(('Argument', 'Meaning', 'Default'), rows)}"
 
 
 def methods() -> Iterator[str]:
@@ -44,7 +44,13 @@ def methods() -> Iterator[str]:
 
 
 def settings() -> Iterator[str]:
-    titles = {"stage1": "Stage 1", "FILE.csv": "Tables and folders", "FILE.npz": "Feature files"}
+    titles = {
+        "stage1": "Stage 1",
+        "FILE.csv": "Tables and folders",
+        "FILE.npz": "Feature files",
+        **{name: f"The adjustment {name}" for name in registry.adjustments()},
+        "errors": "The group inference errors",
+    }
     return (f"## {title}\n\n{_listed(name)}" for name, title in titles.items())
 
 
@@ -60,17 +66,18 @@ def python() -> Iterator[str]:
 
 
 def _listed(name: str) -> str:
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        list_command(name)
-    return f"```\n{printed.getvalue().strip()}\n```"
+    return "\n\n".join(_table(*own) for own in settings_tables(name) if own[1])
 
 
-def _text(text: str) -> str:
-    return text.replace("|", "\\|").replace("\n", " ")
+def _table(headings: tuple[str, ...], rows: list[Any]) -> str:
+    lines = [headings, ["---"] * len(headings), *((f"`{key}`", *rest) for key, *rest in rows)]
+    return "\n".join("|".join(["", *(c.replace("|", "\\|") for c in line), ""]) for line in lines)
 
 
-def _default(value: Any) -> str:
-    return "" if value is None or value is False else f"`{value}`"
+def _default(argument: Any) -> str:
+    if isinstance(argument.show_default, str):
+        return argument.show_default
+    return "" if argument.default is None or argument.default is False else str(argument.default)
 
 
 def add_contents(_: Any, name: str, source: list[str]) -> None:
