@@ -22,6 +22,14 @@ Out = Annotated[
     ),
 ]
 DataRoot = Annotated[Path, typer.Option(metavar="DIR", help="The folder that holds the datasets.")]
+DataSettings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="data.KEY=VALUE",
+        help="Say how the data are read, as in data.label=income. `list FILE.csv` shows the keys.",
+    ),
+]
 Device = Annotated[
     str,
     typer.Option(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from bench.cli.data.source import Source, open_dataset
-from bench.cli.options import DEFAULT_DATA_ROOT, DEFAULT_OUT, DataRoot, Out
+from bench.cli.options import DEFAULT_DATA_ROOT, DEFAULT_OUT, DataRoot, DataSettings, Out
 from bench.errors import BenchError
 from bench.support import progress
 from bench.support.columns import align
@@ -22,15 +22,7 @@ def check(
     more_settings: Annotated[
         list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
     ] = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set",
-            metavar="data.KEY=VALUE",
-            help="Say how the data are read, as in data.label=income. `list FILE.csv` shows "
-            "the keys.",
-        ),
-    ] = None,
+    settings: DataSettings = None,
     form: Annotated[
         Literal["text", "json"], typer.Option("--format", help="The output format.")
     ] = "text",

@@ -5,7 +5,7 @@ import typer
 
 from bench.cli.data.source import data_settings
 from bench.cli.export import DataRoot, Dataset, Seed, one_run
-from bench.cli.options import DEFAULT_OUT, Device, Out
+from bench.cli.options import DEFAULT_OUT, DataSettings, Device, Out
 from bench.cli.reports.options import Where
 from bench.errors import BenchError
 from bench.store.results import Store
@@ -24,15 +24,7 @@ def audit(
         str | None,
         typer.Option(metavar="COLUMN", help="The column that holds the predicted classes."),
     ] = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set",
-            metavar="data.KEY=VALUE",
-            help="Say how the data are read, as in data.label=income. `list FILE.csv` shows "
-            "the keys.",
-        ),
-    ] = None,
+    settings: DataSettings = None,
     method: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="Audit a finished run of this method instead of a file."),

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from bench.cli.data.source import data_settings
-from bench.cli.options import DEFAULT_OUT, Device, Out
+from bench.cli.options import DEFAULT_OUT, DataSettings, Device, Out
 from bench.errors import BenchError
 from bench.store.results import Store
 from bench.support import progress
@@ -20,15 +20,7 @@ def label(
     more_settings: Annotated[
         list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
     ] = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set",
-            metavar="data.KEY=VALUE",
-            help="Say how the data are read, as in data.label=income. `list FILE.csv` shows "
-            "the keys.",
-        ),
-    ] = None,
+    settings: DataSettings = None,
     n: Annotated[int, typer.Option("--n", "-n", min=1, help="How many rows to ask for.")] = 20,
     test: Annotated[
         bool,
