@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 
 from bench.api.arguments import PathName, as_setting, command, torch_defaults
-from bench.api.media import are_images, as_images, as_texts
+from bench.api.media import are_images, as_shown_images, as_texts
 from bench.data.images import ImageInputs
 from bench.data.text import TextInputs
 from bench.errors import BenchError
@@ -86,8 +86,7 @@ def _features(recipe: Recipe, inputs: Inputs, device: torch.device) -> FloatArra
 def _images(rows: Iterable[Any], image_range: tuple[float, float] | None) -> ImageInputs:
     if image_range is not None and not (len(image_range) == 2 and image_range[0] < image_range[1]):
         raise BenchError("Give image_range as the values of black and of white, as in (0, 4095).")
-    images = as_images(rows).as_shown(image_range)
-    images.digest()  # names all the missing files at once
+    images = as_shown_images(rows, image_range)
     for low, high in () if image_range else (images.levels or {}).values():
         warnings.warn(
             f"Images deeper than 8 bits are scaled from {low:g} to {high:g}, which was found from "

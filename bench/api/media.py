@@ -33,9 +33,11 @@ def rows_or_media(rows: Any, model: object) -> Any:
                 "The argument `model` is for texts or images, and X holds neither. Drop it."
             )
         return rows
-    if not are_images(rows):
-        return as_texts(rows)
-    images = as_images(rows).as_shown(None)
+    return as_shown_images(rows) if are_images(rows) else as_texts(rows)
+
+
+def as_shown_images(rows: Any, image_range: tuple[float, float] | None = None) -> ImageInputs:
+    images = as_images(rows).as_shown(image_range)
     images.digest()  # names all the missing files at once
     return images
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from bench.cli.options import split_names
+from bench.cli.options import MoreSettings, split_names
 from bench.errors import BenchError
 
 
@@ -17,9 +17,7 @@ def check(
             help="The method to check: a Python file, FILE.py:CLASS, or a name from `list`.",
         ),
     ],
-    more_settings: Annotated[
-        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
-    ] = None,
+    more_settings: MoreSettings = None,
     settings: Annotated[
         list[str] | None,
         typer.Option(

@@ -24,35 +24,39 @@ def command(
     out: Out = DEFAULT_OUT,
 ) -> None:
     """List the methods and datasets, or the settings of one."""
-    from bench import registry
-
-    methods, inferences, datasets = registry.methods(), registry.inferences(), registry.datasets()
-    adjustments = registry.adjustments()
     if name is None:
-        _print(
-            ("Method", "Train groups", "Val groups", "What it is"),
-            [
-                (key, "yes" if cls.budget.train else "no", cls.budget.val, _summary(cls))
-                for key, cls in methods.items()
-            ],
-        )
-        _print(
-            ("Group inference", "Val groups", "What it is"),
-            [(key, cls.budget.val, _summary(cls)) for key, cls in inferences.items()],
-        )
-        print("Join an inference to a method that needs train groups: --methods xrm+rwg\n")
-        _print(
-            ("Adjustment", "Val groups", "What it is"),
-            [(key, cls.budget.val, _summary(cls)) for key, cls in adjustments.items()],
-        )
-        print("Add an adjustment to any method: --methods erm+threshold\n")
-        _print(("Dataset", "What it is"), [(key, _summary(cls)) for key, cls in datasets.items()])
-        print("To see the settings of one, or of stage1: python -m bench list NAME")
+        _print_names()
     else:
         for headings, rows in settings_tables(name):
             _print(headings, rows)
         if name == "stage1":
             print("Each dataset has its own recipe, which replaces these defaults.")
+
+
+def _print_names() -> None:
+    from bench import registry
+
+    methods, inferences, datasets = registry.methods(), registry.inferences(), registry.datasets()
+    adjustments = registry.adjustments()
+    _print(
+        ("Method", "Train groups", "Val groups", "What it is"),
+        [
+            (key, "yes" if cls.budget.train else "no", cls.budget.val, _summary(cls))
+            for key, cls in methods.items()
+        ],
+    )
+    _print(
+        ("Group inference", "Val groups", "What it is"),
+        [(key, cls.budget.val, _summary(cls)) for key, cls in inferences.items()],
+    )
+    print("Join an inference to a method that needs train groups: --methods xrm+rwg\n")
+    _print(
+        ("Adjustment", "Val groups", "What it is"),
+        [(key, cls.budget.val, _summary(cls)) for key, cls in adjustments.items()],
+    )
+    print("Add an adjustment to any method: --methods erm+threshold\n")
+    _print(("Dataset", "What it is"), [(key, _summary(cls)) for key, cls in datasets.items()])
+    print("To see the settings of one, or of stage1: python -m bench list NAME")
 
 
 def settings_tables(name: str) -> list[Listing]:

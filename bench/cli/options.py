@@ -13,6 +13,17 @@ from bench.search import Rule
 DEFAULT_OUT = arguments.DEFAULT_OUT
 DEFAULT_DATA_ROOT = Path("data")
 
+# `run` and `study` declare these options apart, since a config file may give `run`'s defaults.
+METHODS_HELP = (
+    "The methods to run, separated by commas. Each is a name from `list` or a Python file."
+)
+DATASETS_HELP = "The datasets, separated by commas. Each is a name from `list`, a file or a folder."
+SEEDS_HELP = "The seeds, as numbers and ranges."
+PROTOCOL_HELP = (
+    "With shared, all methods get the same splits and backbone. With published, each gets those "
+    "of its own paper."
+)
+
 Out = Annotated[
     Path,
     typer.Option(
@@ -22,12 +33,29 @@ Out = Annotated[
     ),
 ]
 DataRoot = Annotated[Path, typer.Option(metavar="DIR", help="The folder that holds the datasets.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a setting, as in gsr.steps=50. A key starts with a method's name, "
+        "stage1 or data; `list NAME` shows the keys.",
+    ),
+]
+# So that one --set takes several values.
+MoreSettings = Annotated[list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")]
 DataSettings = Annotated[
     list[str] | None,
     typer.Option(
         "--set",
         metavar="data.KEY=VALUE",
         help="Say how the data are read, as in data.label=income. `list FILE.csv` shows the keys.",
+    ),
+]
+Backbone = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="The pretrained model that turns images or texts into features."
     ),
 ]
 Device = Annotated[

@@ -4,14 +4,20 @@ from typing import Annotated, Literal
 import typer
 
 from bench.cli.options import (
+    DATASETS_HELP,
     DEFAULT_OUT,
+    METHODS_HELP,
+    PROTOCOL_HELP,
+    SEEDS_HELP,
     Cluster,
     Device,
     DryRun,
     Jobs,
+    MoreSettings,
     NoWait,
     Out,
     Select,
+    Settings,
     Suite,
     split_names,
 )
@@ -20,15 +26,12 @@ from bench.cli.reports.options import Notes
 
 def run(
     # So that one --set can take several.
-    more_settings: Annotated[
-        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
-    ] = None,
+    more_settings: MoreSettings = None,
     methods: Annotated[
         str | None,
         typer.Option(
             metavar="NAMES",
-            help="The methods to run, separated by commas. Each is a name from `list` or a "
-            "Python file.",
+            help=METHODS_HELP,
             show_default="erm,dfr,gsr",
         ),
     ] = None,
@@ -36,24 +39,15 @@ def run(
         str | None,
         typer.Option(
             metavar="NAMES",
-            help="The datasets, separated by commas. Each is a name from `list`, a file or a "
-            "folder.",
+            help=DATASETS_HELP,
             show_default="cmnist-mini",
         ),
     ] = None,
     seeds: Annotated[
         str | None,
-        typer.Option(metavar="1-5,9", help="The seeds, as numbers and ranges.", show_default="1"),
+        typer.Option(metavar="1-5,9", help=SEEDS_HELP, show_default="1"),
     ] = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set",
-            metavar="KEY=VALUE",
-            help="Change a setting, as in gsr.steps=50. A key starts with a method's name, "
-            "stage1 or data; `list NAME` shows the keys.",
-        ),
-    ] = None,
+    settings: Settings = None,
     vary: Annotated[
         list[str] | None,
         typer.Option(
@@ -72,8 +66,7 @@ def run(
     protocol: Annotated[
         Literal["shared", "published"] | None,
         typer.Option(
-            help="With shared, all methods get the same splits and backbone. With published, "
-            "each gets those of its own paper.",
+            help=PROTOCOL_HELP,
             show_default="shared",
         ),
     ] = None,

@@ -2,7 +2,15 @@ from typing import Annotated
 
 import typer
 
-from bench.cli.options import DEFAULT_DATA_ROOT, DEFAULT_OUT, DataRoot, Device, Out, split_names
+from bench.cli.options import (
+    DEFAULT_DATA_ROOT,
+    DEFAULT_OUT,
+    DataRoot,
+    Device,
+    MoreSettings,
+    Out,
+    split_names,
+)
 from bench.errors import BenchError
 from bench.report.tables.formats import Format
 
@@ -28,9 +36,7 @@ Scale = Annotated[
 
 
 def speed(
-    more_settings: Annotated[
-        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
-    ] = None,
+    more_settings: MoreSettings = None,
     sizes: Sizes = "all",
     checks: Checks = "passes,launches,plain,memory",
     datasets: Annotated[

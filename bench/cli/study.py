@@ -3,16 +3,22 @@ from typing import Annotated, Literal
 import typer
 
 from bench.cli.options import (
+    DATASETS_HELP,
     DEFAULT_DATA_ROOT,
     DEFAULT_OUT,
+    METHODS_HELP,
+    PROTOCOL_HELP,
+    SEEDS_HELP,
     Cluster,
     DataRoot,
     Device,
     DryRun,
     Jobs,
+    MoreSettings,
     NoWait,
     Out,
     Select,
+    Settings,
     split_names,
 )
 from bench.cli.reports.options import FigureFolder, Form, figure_folder
@@ -27,28 +33,22 @@ def study(
     name: Annotated[
         str, typer.Argument(metavar="STUDY", help=f"The study to run: {', '.join(STUDIES)}.")
     ],
-    more_settings: Annotated[
-        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
-    ] = None,
+    more_settings: MoreSettings = None,
     methods: Annotated[
         str,
         typer.Option(
             metavar="NAMES",
-            help="The methods to run, separated by commas. Each is a name from `list` or a "
-            "Python file.",
+            help=METHODS_HELP,
         ),
     ] = "erm,dfr,gsr",
     datasets: Annotated[
         str,
         typer.Option(
             metavar="NAMES",
-            help="The datasets, separated by commas. Each is a name from `list`, a file or a "
-            "folder.",
+            help=DATASETS_HELP,
         ),
     ] = "cmnist-mini",
-    seeds: Annotated[
-        str, typer.Option(metavar="1-5,9", help="The seeds, as numbers and ranges.")
-    ] = "1",
+    seeds: Annotated[str, typer.Option(metavar="1-5,9", help=SEEDS_HELP)] = "1",
     levels: Annotated[
         str | None,
         typer.Option(
@@ -56,21 +56,10 @@ def study(
             help="The values to try instead of the study's own, as in 0,0.2 or 10,50,all.",
         ),
     ] = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set",
-            metavar="KEY=VALUE",
-            help="Change a setting, as in gsr.steps=50. A key starts with a method's name, "
-            "stage1 or data; `list NAME` shows the keys.",
-        ),
-    ] = None,
+    settings: Settings = None,
     protocol: Annotated[
         Literal["shared", "published"],
-        typer.Option(
-            help="With shared, all methods get the same splits and backbone. With published, "
-            "each gets those of its own paper."
-        ),
+        typer.Option(help=PROTOCOL_HELP),
     ] = "shared",
     search: Annotated[
         int | None,

@@ -112,3 +112,8 @@ def path_digest(path: Path) -> str:
 def _file_digest(path: Path, *_changes_with_content: int) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+def check_new_file(path: Path | None) -> None:
+    if path and path.exists():
+        raise BenchError(f"{path} already exists. Name a new file.")

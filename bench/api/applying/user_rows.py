@@ -75,11 +75,6 @@ def write_copy(
         parquet.write_table(pa.table({**columns, **sheet.nested}), temporary)
 
 
-def check_new_copy(path: Path | None) -> None:
-    if path and path.exists():
-        raise BenchError(f"{path} already exists. Name a new file.")
-
-
 def _values(sheet: Sheet, name: str, params: TableParams) -> Array:
     column = blanked(sheet[name], params.missing)
     if (marks := fitting_marks(column)) and fold(name) not in map(fold, params.categorical):

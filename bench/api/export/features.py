@@ -14,7 +14,7 @@ from bench.plan.workspace import Setup, Workspace
 from bench.store.results import Result, Store
 from bench.support import progress
 from bench.support.arrays import Array
-from bench.support.files import write_arrays
+from bench.support.files import check_new_file, write_arrays
 from bench.training.devices import repeatable
 from bench.training.models.build import build_network
 from bench.training.tensor_files import MODEL_FILE, read_tensors
@@ -25,8 +25,7 @@ def export_features(
 ) -> None:
     if path.suffix != ".npz":
         raise BenchError(f"A feature file's name must end in .npz, and {path} does not.")
-    if path.exists():
-        raise BenchError(f"{path} already exists. Name a new file.")
+    check_new_file(path)
     for key in ("backbone", "frozen_backbone"):
         cached_network(result, store, key)
     run = run_of(result, data_root)

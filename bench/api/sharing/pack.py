@@ -13,7 +13,7 @@ from bench.errors import BenchError
 from bench.report.entries import Entry
 from bench.store.results import HISTORY, PREDICTIONS, RESULT, TRADEOFF, Result, Store
 from bench.support import progress
-from bench.support.files import atomic, read_json, write_arrays, write_json
+from bench.support.files import atomic, check_new_file, read_json, write_arrays, write_json
 
 # What a run may bring beside its result and its predictions.
 EXTRAS = re.compile(rf"{HISTORY}|{TRADEOFF}|batch\.json|search-[0-9a-f]+\.json")
@@ -21,8 +21,7 @@ EXTRAS = re.compile(rf"{HISTORY}|{TRADEOFF}|batch\.json|search-[0-9a-f]+\.json")
 
 def pack(entries: Sequence[Entry], store: Store, file: Path) -> int:
     """The number of runs. A search brings all its trials, so that its choice can be checked."""
-    if file.exists():
-        raise BenchError(f"{file} already exists. Name a new file.")
+    check_new_file(file)
     results = {own.folder: own for entry in entries for own in _trials(entry, store)}
     if not results:
         raise BenchError("None of these runs has finished, so there is nothing to pack.")

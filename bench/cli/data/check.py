@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from bench.cli.data.source import Source, open_dataset
-from bench.cli.options import DEFAULT_DATA_ROOT, DEFAULT_OUT, DataRoot, DataSettings, Out
+from bench.cli.options import (
+    DEFAULT_DATA_ROOT,
+    DEFAULT_OUT,
+    DataRoot,
+    DataSettings,
+    MoreSettings,
+    Out,
+)
 from bench.errors import BenchError
 from bench.support import progress
 from bench.support.columns import align
@@ -19,9 +26,7 @@ _FILES_NAMED = 10
 
 def check(
     source: Source,
-    more_settings: Annotated[
-        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
-    ] = None,
+    more_settings: MoreSettings = None,
     settings: DataSettings = None,
     form: Annotated[
         Literal["text", "json"], typer.Option("--format", help="The output format.")

@@ -5,11 +5,12 @@ import typer
 
 from bench.cli.data.source import data_settings
 from bench.cli.export import DataRoot, Dataset, Seed, one_run
-from bench.cli.options import DEFAULT_OUT, DataSettings, Device, Out
+from bench.cli.options import DEFAULT_OUT, Backbone, DataSettings, Device, MoreSettings, Out
 from bench.cli.reports.options import Where
 from bench.errors import BenchError
 from bench.store.results import Store
 from bench.support import progress
+from bench.support.files import check_new_file
 
 
 def audit(
@@ -17,9 +18,7 @@ def audit(
         Path | None,
         typer.Argument(help="A table with each row's class and your model's prediction."),
     ] = None,
-    more_settings: Annotated[
-        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
-    ] = None,
+    more_settings: MoreSettings = None,
     predicted: Annotated[
         str | None,
         typer.Option(metavar="COLUMN", help="The column that holds the predicted classes."),
@@ -33,12 +32,7 @@ def audit(
     seed: Seed = None,
     where: Where = None,
     data_root: DataRoot = None,
-    model: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME", help="The pretrained model that turns images or texts into features."
-        ),
-    ] = None,
+    model: Backbone = None,
     to: Annotated[
         Path | None,
         typer.Option(
@@ -60,12 +54,11 @@ def audit(
 ) -> None:
     """Find the slices of rows on which a model fails, without group labels."""
     from bench.api.applying.audits import audit_file, audit_run, write_with_slice
-    from bench.api.applying.user_rows import check_new_copy
 
     given = data_settings([*(settings or []), *(more_settings or [])])
     if (page := (to or out / "audit.html").expanduser()).is_dir():
         raise BenchError(f"--to needs a file, and {page} is a folder.")
-    check_new_copy(write and write.expanduser())
+    check_new_file(write and write.expanduser())
     if file and predicted and not (method or dataset or where or data_root) and seed is None:
         found, sheet = audit_file(file.expanduser(), predicted, given, model, 0, device)
         if write:

@@ -4,10 +4,11 @@ from typing import Annotated
 import typer
 
 from bench.cli.data.source import data_settings
-from bench.cli.options import DEFAULT_OUT, DataSettings, Device, Out
+from bench.cli.options import DEFAULT_OUT, Backbone, DataSettings, Device, MoreSettings, Out
 from bench.errors import BenchError
 from bench.store.results import Store
 from bench.support import progress
+from bench.support.files import check_new_file
 
 
 def label(
@@ -17,9 +18,7 @@ def label(
             help="The data to label: a table with each row's class, or a folder of images."
         ),
     ],
-    more_settings: Annotated[
-        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
-    ] = None,
+    more_settings: MoreSettings = None,
     settings: DataSettings = None,
     n: Annotated[int, typer.Option("--n", "-n", min=1, help="How many rows to ask for.")] = 20,
     test: Annotated[
@@ -59,18 +58,12 @@ def label(
             help="Write a copy of the table with the labels and a split, which `run` can read.",
         ),
     ] = None,
-    model: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME", help="The pretrained model that turns images or texts into features."
-        ),
-    ] = None,
+    model: Backbone = None,
     device: Device = "auto",
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Ask for the attribute of a few rows in a sheet, and read the answers back."""
     from bench.api.applying.labelling import Labelling
-    from bench.api.applying.user_rows import check_new_copy
 
     file, write = file.expanduser(), write and write.expanduser()
     sheet = (sheet or Path(f"{file.absolute().stem}-labels.csv")).expanduser()
@@ -78,7 +71,7 @@ def label(
         raise BenchError("--sheet must be a .csv file, and not the table itself.")
     if test and (write or pattern or phrases):
         raise BenchError("--test only asks for rows. Drop --write, --phrase and --pattern.")
-    check_new_copy(write)
+    check_new_file(write)
     given = data_settings([*(settings or []), *(more_settings or [])])
     rows = Labelling(file, given, model, Store(out.expanduser()).cache, device)
     answered, page, guesses = rows.read_sheet(sheet), sheet.with_suffix(".html"), None

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from bench.cli.data.source import data_settings
-from bench.cli.options import DEFAULT_OUT, Device, Out
+from bench.cli.options import DEFAULT_OUT, Device, MoreSettings, Out
 from bench.report.tables.formats import csv_cell
 
 
@@ -18,9 +18,7 @@ def predict(
             help="The rows to predict: a table, a folder of images or texts, or a .npy file."
         ),
     ],
-    more_settings: Annotated[
-        list[str] | None, typer.Argument(hidden=True, metavar="KEY=VALUE")
-    ] = None,
+    more_settings: MoreSettings = None,
     settings: Annotated[
         list[str] | None,
         typer.Option(
